@@ -1,0 +1,251 @@
+//! The engine on one core, each figure beside its baseline.
+
+use std::time::Instant;
+
+use rand::prelude::*;
+use rand::rngs::ChaCha8Rng;
+use sojourn::engine::{
+    Algorithm, Cost, Decision, Demand, Load, Offer, Point, Policy, Pool, ServerId, SessionId,
+    Whereabouts,
+};
+
+const MOVE_COST: f64 = 50.0;
+const SPEED: f64 = 10.0;
+/// Slots played before any is timed, so that deficits are at their usual number.
+const WARM_UP: usize = 60;
+
+/// Sessions that drive across servers about 100 apart.
+struct Mesh {
+    servers: Vec<[f64; 2]>,
+    /// Each session's position and its step.
+    walkers: Vec<([f64; 2], [f64; 2])>,
+    side: f64,
+}
+
+impl Mesh {
+    fn new(servers: usize, sessions: usize) -> Self {
+        let (mut random, side) = (ChaCha8Rng::seed_from_u64(1), 100.0 * (servers as f64).sqrt());
+        let mut anywhere = || [random.random_range(0.0..side), random.random_range(0.0..side)];
+        let servers = (0..servers).map(|_| anywhere()).collect();
+        let walker = |number: usize| {
+            let (sin, cos) = (number as f64).sin_cos();
+            (anywhere(), [SPEED * cos, SPEED * sin])
+        };
+        Self { servers, walkers: (0..sessions).map(walker).collect(), side }
+    }
+
+    fn step(&mut self) {
+        for (position, step) in &mut self.walkers {
+            for axis in 0..2 {
+                if !(0.0..self.side).contains(&(position[axis] + step[axis])) {
+                    step[axis] = -step[axis];
+                }
+                position[axis] += step[axis];
+            }
+        }
+    }
+
+    fn positions(&self) -> impl Iterator<Item = Whereabouts> {
+        self.walkers.iter().map(|([x, y], _)| Whereabouts::At(Point::plane(*x, *y)))
+    }
+
+    fn pool(&self, algorithm: Algorithm) -> (Pool, Vec<ServerId>, Vec<SessionId>) {
+        let mut policy = Policy::default();
+        (policy.algorithm, policy.move_cost) = (algorithm, Cost(MOVE_COST));
+        let mut pool = Pool::new(policy);
+        let servers = self.servers.iter().map(|[x, y]| {
+            let mut offer = Offer::default();
+            offer.location = Some(Point::plane(*x, *y));
+            pool.add_server(offer)
+        });
+        let servers = servers.collect();
+        let sessions = self.positions().map(|whereabouts| {
+            let mut demand = Demand::default();
+            demand.whereabouts = whereabouts;
+            pool.add_session(demand)
+        });
+        let sessions = sessions.collect();
+        play_slot(&mut pool);
+        (pool, servers, sessions)
+    }
+}
+
+fn play_slot(pool: &mut Pool) {
+    pool.start_slot();
+    decide(pool);
+    pool.end_slots(1);
+}
+
+fn decide(pool: &mut Pool) {
+    while let Some(decision) = pool.poll() {
+        if let Decision::Assign(assignment) = decision {
+            pool.confirm(assignment.session);
+        }
+    }
+}
+
+/// The median seconds that `slot` takes, after the warm-up.
+fn median_slot(timed: usize, mut slot: impl FnMut()) -> f64 {
+    let time = |_| {
+        let began = Instant::now();
+        slot();
+        began.elapsed().as_secs_f64()
+    };
+    let mut times: Vec<_> = (0..WARM_UP + timed).map(time).skip(WARM_UP).collect();
+    times.sort_by(f64::total_cmp);
+    times[times.len() / 2]
+}
+
+/// Seconds per slot, and the number of the server on which each session ends.
+fn moving(
+    algorithm: Algorithm,
+    servers: usize,
+    sessions: usize,
+    timed: usize,
+) -> (f64, Vec<Option<usize>>) {
+    let mut mesh = Mesh::new(servers, sessions);
+    let (mut pool, servers, sessions) = mesh.pool(algorithm);
+    let seconds = median_slot(timed, || {
+        mesh.step();
+        sessions.iter().zip(mesh.positions()).for_each(|(&session, at)| pool.relocate(session, at));
+        play_slot(&mut pool);
+    });
+    let home =
+        |&session: &SessionId| servers.iter().position(|&id| Some(id) == pool.server_of(session));
+    (seconds, sessions.iter().take(1_000).map(home).collect())
+}
+
+/// The same for DTrackF with a deficit for every server.
+fn by_plain_scan(servers: usize, sessions: usize, timed: usize) -> (f64, Vec<Option<usize>>) {
+    let mut mesh = Mesh::new(servers, sessions);
+    let mut states = vec![(None, vec![0.0; servers]); sessions];
+    let mut decide = |mesh: &Mesh| {
+        for (([x, y], _), (home, deficits)) in mesh.walkers.iter().zip(&mut states) {
+            let hold = |[sx, sy]: &[f64; 2]| ((sx - x).powi(2) + (sy - y).powi(2)).sqrt() / 100.0;
+            let here = home.map_or(f64::INFINITY, |home: usize| hold(&mesh.servers[home]));
+            let mut exceeded = false;
+            for (deficit, server) in deficits.iter_mut().zip(&mesh.servers) {
+                *deficit = f64::max(0.0, *deficit + here - hold(server));
+                exceeded |= *deficit > MOVE_COST;
+            }
+            if exceeded {
+                *home = (0..servers)
+                    .min_by(|&a, &b| hold(&mesh.servers[a]).total_cmp(&hold(&mesh.servers[b])));
+                deficits.fill(0.0);
+            }
+        }
+    };
+    decide(&mesh);
+    let seconds = median_slot(timed, || {
+        mesh.step();
+        decide(&mesh);
+    });
+    (seconds, states.into_iter().map(|(home, _)| home).collect())
+}
+
+fn standing(sessions: usize) -> f64 {
+    let (mut pool, ..) = Mesh::new(2_500, sessions).pool(Algorithm::Adaptive);
+    median_slot(200, || play_slot(&mut pool))
+}
+
+/// Seconds for one departure and one arrival, among `sessions` on as many servers as they need
+/// under CPR, and on 100 otherwise.
+fn churning(algorithm: Algorithm, sessions: usize) -> f64 {
+    const EVENTS: usize = 500;
+    let (mut random, mut policy) = (ChaCha8Rng::seed_from_u64(1), Policy::default());
+    let packs = algorithm.name().starts_with("CPR");
+    policy.algorithm = algorithm;
+    let mut pool = Pool::new(policy);
+    for _ in 0..if packs { sessions / 50 + 50 } else { 100 } {
+        let mut offer = Offer::default();
+        offer.capacity = packs.then(|| Load::new(50.0));
+        pool.add_server(offer);
+    }
+    let arrive = |pool: &mut Pool, random: &mut ChaCha8Rng| {
+        let mut demand = Demand::default();
+        demand.cadence = 1 << random.random_range(0..8);
+        let session = pool.add_session(demand);
+        decide(pool);
+        session
+    };
+    let mut present: Vec<_> = (0..sessions).map(|_| arrive(&mut pool, &mut random)).collect();
+    play_slot(&mut pool);
+    let batch = median_slot(40, || {
+        for _ in 0..EVENTS {
+            let leaver = &mut present[random.random_range(0..sessions)];
+            pool.remove_session(*leaver);
+            decide(&mut pool);
+            *leaver = arrive(&mut pool, &mut random);
+        }
+    });
+    batch / EVENTS as f64
+}
+
+/// Milliseconds for one event of a `sojourn simulate` workload, in a run of `events`. The fleet
+/// algorithms are not public, so they are timed through the command.
+fn per_event(workload: &str, events: usize) -> f64 {
+    let mut simulate = std::process::Command::new(env!("CARGO_BIN_EXE_sojourn"));
+    simulate.args(["simulate", "--seeds", "1"]).args(workload.split(' ')).arg(events.to_string());
+    let began = Instant::now();
+    assert!(simulate.output().is_ok_and(|output| output.status.success()));
+    began.elapsed().as_secs_f64() * 1e3 / events as f64
+}
+
+fn main() {
+    if std::env::args().skip(1).any(|only| !only.starts_with("--") && only != "engine") {
+        return;
+    }
+    let row = |what: &str, ours: f64, baseline: f64, unit: &str| {
+        println!("{what}: {ours:.2} {unit} beside {baseline:.2}, ratio {:.3}", ours / baseline);
+    };
+    for workload in [
+        "facility --alpha 1.5 --sites 1000 --servers 100 --events",
+        "mobile --servers 10 --stride 3 --steps",
+    ] {
+        row(
+            &format!("{workload} 2000, per event, beside 500"),
+            per_event(workload, 2_000),
+            per_event(workload, 500),
+            "ms",
+        );
+    }
+    for algorithm in ["Reroute", "UnitBalance", "CPRConstant", "CPRLog", "CPRLinear"] {
+        let [many, few] = [100_000, 10_000]
+            .map(|sessions| churning(algorithm.parse().expect("a known name"), sessions) * 1e6);
+        row(
+            &format!("{algorithm}, a departure and an arrival, 100,000 sessions beside 10,000"),
+            many,
+            few,
+            "µs",
+        );
+    }
+    for algorithm in [Algorithm::DTrackF, Algorithm::Adaptive] {
+        let [many, few] =
+            [10_000, 250].map(|servers| moving(algorithm, servers, 1_000, 200).0 * 1e3);
+        row(
+            &format!("{algorithm}, per session and slot, 10,000 servers beside 250"),
+            many,
+            few,
+            "µs",
+        );
+    }
+    let (indexed, scanned) =
+        (moving(Algorithm::DTrackF, 10_000, 200, 200), by_plain_scan(10_000, 200, 200));
+    assert_eq!(indexed.1, scanned.1, "the scan has to make the same decisions");
+    row(
+        "DTrackF, per session and slot, beside a plain scan",
+        indexed.0 * 5e3,
+        scanned.0 * 5e3,
+        "µs",
+    );
+    for algorithm in [Algorithm::DTrackF, Algorithm::Adaptive] {
+        let seconds = moving(algorithm, 2_500, 100_000, 15).0;
+        row(&format!("{algorithm}, 100,000 moving sessions, beside a slot"), seconds, 1.0, "s");
+    }
+    row(
+        "A slot of 1,000,000 still sessions, beside 10,000",
+        standing(1_000_000) * 1e6,
+        standing(10_000) * 1e6,
+        "µs",
+    );
+}

@@ -1,0 +1,50 @@
+groups:
+  - name: sojourn
+    rules:
+      - alert: SojournHasNoLeader
+        expr: sum by (job) (sojourn_leader) < 1 or absent(sojourn_leader)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica leads, so sessions are neither placed nor drained.
+      - alert: SojournLostState
+        expr: sum by (namespace, pool) (increase(sojourn_state_lost_total[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Sessions of {{ $labels.namespace }}/{{ $labels.pool }} went on without their state.
+      - alert: SojournFailoverHeld
+        expr: max by (namespace, pool) (sojourn_failover_held) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Most servers of {{ $labels.namespace }}/{{ $labels.pool }} are unready at once.
+      - alert: SojournSessionsPending
+        expr: sum by (namespace, pool) (sojourn_sessions{phase="Pending"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Sessions of {{ $labels.namespace }}/{{ $labels.pool }} have no server.
+      - alert: SojournHandoffsFailing
+        expr: sum by (namespace, pool) (increase(sojourn_handoff_failures_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Handoffs in {{ $labels.namespace }}/{{ $labels.pool }} keep failing.
+      - alert: SojournServerOverCapacity
+        expr: max by (namespace, pool, server) (sojourn_server_load - sojourn_server_capacity) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} is over capacity, and its excess has nowhere to go."
+      - alert: SojournWritesFailing
+        expr: sum by (namespace, pool) (increase(sojourn_errors_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The operator's writes for {{ $labels.namespace }}/{{ $labels.pool }} keep failing.
+      - alert: SojournFallingBehind
+        expr: sum by (namespace, pool) (increase(sojourn_skipped_slots_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The operator does not keep up with the slots of {{ $labels.namespace }}/{{ $labels.pool }}.

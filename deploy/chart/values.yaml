@@ -1,0 +1,58 @@
+# No image is published. `make images` builds this one; push it to where your nodes can pull it.
+image:
+  repository: localhost/sojourn
+  tag: dev
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+replicas: 2
+
+# The one namespace to watch, and to have rights in. Empty for all.
+watchNamespace: ""
+# Run only the pools with these labels, such as tier=gold.
+poolSelector: ""
+# Ranges in which hand-written Servers and host-network pods may have their handoff ports.
+allowCidrs: []
+# What a pool's spec.scaling or spec.fleet may scale, as resource.group. Whoever can edit a ServerPool can scale
+# these in its namespace.
+scalableResources: [deployments.apps, replicasets.apps, statefulsets.apps]
+leaseDuration: 15s
+# Watches, and lookups that wait for a move, on each replica.
+maxWatches: 10000
+# text or json
+logFormat: json
+
+tls:
+  # A Secret of type kubernetes.io/tls. With one, everything on the Service is HTTPS.
+  secretName: ""
+
+# Roles that give Kubernetes' own view, edit and admin roles the matching rights on Sojourn's kinds.
+aggregateRoles: true
+
+resources:
+  requests: {cpu: 100m, memory: 64Mi}
+  limits: {memory: 512Mi}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+podAnnotations: {}
+
+networkPolicy:
+  enabled: false
+  # Who may reach lookups and metrics, as NetworkPolicy peers. The replicas always reach each other.
+  from: []
+
+# These two need the Prometheus Operator's CRDs.
+serviceMonitor:
+  enabled: false
+  labels: {}
+  # Needed with tls.secretName, so that Prometheus accepts the certificate.
+  tlsConfig: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# A ConfigMap with the dashboard, labelled for Grafana's sidecar.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}

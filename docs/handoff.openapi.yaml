@@ -1,0 +1,91 @@
+openapi: 3.1.0
+info:
+  title: Sojourn handoff protocol
+  version: "1"
+  description: What a server answers on its handoff port. handoff.md has the rules. Ignore fields that you do not know.
+security: [{token: []}]
+paths:
+  /sojourn/v1/sessions:
+    get:
+      operationId: inventory
+      summary: List what this server holds. Released sessions are left out.
+      responses:
+        "200":
+          description: Up to 16 MiB.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Inventory"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /sojourn/v1/sessions/{uid}/{verb}:
+    post:
+      operationId: call
+      summary: Take one session to its next stage, or give its state.
+      parameters:
+        - {name: uid, in: path, required: true, schema: {$ref: "#/components/schemas/Id"}}
+        - name: verb
+          in: path
+          required: true
+          schema: {enum: [prepare, freeze, load, snapshot, activate, release]}
+          description: |
+            - prepare: at a new epoch, drop any copy and become Prepared.
+            - freeze: take no more changes. WrongStage if there is no copy.
+            - load: as prepare; then, if Prepared, call snapshot on the peer with this body, the peer's instance and no peer, and become Loaded.
+            - snapshot: answer with the state. WrongStage unless Frozen at this very epoch.
+            - activate: serve the copy, or make the session anew if there is none. WrongStage if Prepared or Frozen at this very epoch.
+            - release: drop the copy, and send clients to the peer's address if there is one. Any other call at this epoch is then WrongStage.
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Call"}}}
+      responses:
+        "200":
+          description: Done. Only the body of a snapshot is read, and only by another server.
+          content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Refusal"}
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: The key `token` of the Secret POOL-handoff.}
+  responses:
+    Refusal:
+      description: 400 BadRequest, 401 Unauthorized, 409 StaleEpoch or WrongStage, 410 WrongInstance, 500 Failed, 503 Draining.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [reason]
+            properties:
+              reason: {enum: [BadRequest, Unauthorized, StaleEpoch, WrongStage, WrongInstance, Failed, Draining]}
+              message: {type: string}
+  schemas:
+    Id: {type: string, pattern: "^[A-Za-z0-9-]{1,64}$"}
+    Epoch: {type: integer, format: int64, minimum: 0}
+    Call:
+      type: object
+      required: [name, epoch, stateEpoch, instance]
+      properties:
+        name: {type: string, description: The Session's name.}
+        epoch: {$ref: "#/components/schemas/Epoch"}
+        stateEpoch: {$ref: "#/components/schemas/Epoch", description: A copy last heard of before this epoch counts as no copy.}
+        instance: {$ref: "#/components/schemas/Id", description: The process that the call is for.}
+        peer:
+          type: [object, "null"]
+          description: The other end of the move. A load always has one.
+          required: [address, handoffAddress, instance]
+          properties:
+            address: {type: string, description: "host:port for clients."}
+            handoffAddress: {type: string, description: "host:port of its handoff port."}
+            instance: {$ref: "#/components/schemas/Id"}
+    Inventory:
+      type: object
+      required: [instance, sessions]
+      properties:
+        instance: {$ref: "#/components/schemas/Id", description: Chosen at random at each start.}
+        draining: {type: boolean, default: false, description: It wants to be emptied.}
+        sessions:
+          type: array
+          items:
+            type: object
+            required: [uid, name, epoch, stage]
+            properties:
+              uid: {$ref: "#/components/schemas/Id"}
+              name: {type: string}
+              epoch: {$ref: "#/components/schemas/Epoch"}
+              stage: {enum: [Prepared, Loaded, Active, Frozen]}
+              finished: {type: boolean, default: false, description: The session is over and its Session should be deleted.}

@@ -1,0 +1,78 @@
+//! Conditions, in the form that `kubectl wait` reads.
+
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// One fact about an object's state.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Condition {
+    /// Which fact, such as Ready.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// Whether it holds.
+    pub status: ConditionStatus,
+    /// Why, in one word that programs can rely on.
+    pub reason: String,
+    /// Why, for people.
+    #[serde(default)]
+    pub message: String,
+    /// When the status last changed.
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    pub last_transition_time: Timestamp,
+    /// The generation of the spec that this was worked out from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+}
+
+/// Whether a condition holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum ConditionStatus {
+    /// It does.
+    True,
+    /// It does not.
+    False,
+    /// Nobody can tell.
+    Unknown,
+}
+
+/// Edits a list of conditions. Setting what is already there changes nothing, so a status can be
+/// worked out afresh and compared with the stored one.
+pub(crate) struct Conditions<'a> {
+    pub list: &'a mut Vec<Condition>,
+    pub generation: i64,
+    pub now: Timestamp,
+}
+
+impl Conditions<'_> {
+    pub fn set(&mut self, kind: &str, holds: bool, reason: &str, message: impl Into<String>) {
+        let status = if holds { ConditionStatus::True } else { ConditionStatus::False };
+        let position = self.list.iter().position(|condition| condition.kind == kind);
+        let unchanged = position.map(|at| &self.list[at]).filter(|old| old.status == status);
+        let mut message = message.into();
+        // Parts of a message come from pods, which may say anything at any length.
+        message.truncate(message.floor_char_boundary(1024));
+        let condition = Condition {
+            kind: kind.to_owned(),
+            status,
+            reason: reason.to_owned(),
+            message,
+            last_transition_time: unchanged.map_or(self.now, |old| old.last_transition_time),
+            observed_generation: Some(self.generation),
+        };
+        match position {
+            Some(at) => self.list[at] = condition,
+            None => self.list.push(condition),
+        }
+    }
+
+    /// Sets a condition that is only there while something is wrong.
+    pub fn flag(&mut self, kind: &str, problem: Option<(&str, String)>) {
+        match problem {
+            Some((reason, message)) => self.set(kind, true, reason, message),
+            None => self.list.retain(|condition| condition.kind != kind),
+        }
+    }
+}

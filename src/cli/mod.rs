@@ -1,0 +1,162 @@
+//! Arguments and output of the `sojourn` command, which also runs as `kubectl sojourn`.
+
+mod connect;
+mod control;
+mod explain;
+mod generate;
+mod output;
+mod run;
+mod simulate;
+mod status;
+mod studies;
+mod ui;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::api::{self, reference};
+use crate::handoff::conformance;
+
+/// Places long-lived sessions on pods, and moves them, with their state, when the move is worth its cost.
+#[derive(Parser)]
+#[command(name = "sojourn", version)]
+struct Cli {
+    #[command(flatten)]
+    connection: connect::Connection,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the operator
+    Run(run::Run),
+    /// Print the CustomResourceDefinitions, for `kubectl apply -f -`
+    Crds,
+    /// Show pools, their servers, and what is waiting
+    Status(status::Status),
+    /// Say why a session is where it is
+    Explain(explain::Explain),
+    /// Move every session off a server, and wait until it is empty
+    Drain(control::Drain),
+    /// Let a cordoned or drained server take sessions again
+    Uncordon(control::Uncordon),
+    /// Move one session to a server of your choice
+    Move(control::Move),
+    /// Serve a live map of servers and sessions on localhost
+    Ui(ui::Ui),
+    /// Compare algorithms on a made-up workload
+    Simulate(simulate::Simulate),
+    /// Compare algorithms on a trace of your own
+    Replay(simulate::Replay),
+    /// Test a server's side of the handoff protocol
+    CheckServer(CheckServer),
+    /// Print a script that completes this command in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the files that are generated from the source into a checkout
+    #[command(hide = true)]
+    Generate { checkout: PathBuf },
+}
+
+#[derive(Args)]
+struct CheckServer {
+    /// The handoff port of a server that no operator is using, such as http://127.0.0.1:9090
+    url: http::Uri,
+    /// The token that the server expects
+    #[arg(long, env = "SOJOURN_HANDOFF_TOKEN", hide_env_values = true)]
+    token: String,
+}
+
+/// The whole of the `sojourn` binary.
+pub fn main() -> ExitCode {
+    match dispatch(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
+    match command {
+        Command::Run(run) => block_on(run.run(&connection)),
+        Command::Crds => {
+            api::crds().iter().try_for_each(|crd| output::print(reference::yaml(crd)?.trim_end()))
+        }
+        Command::Status(status) => block_on(status.run(&connection)),
+        Command::Explain(explain) => block_on(explain.run(&connection)),
+        Command::Drain(drain) => block_on(drain.run(&connection)),
+        Command::Uncordon(uncordon) => block_on(uncordon.run(&connection)),
+        Command::Move(request) => block_on(request.run(&connection)),
+        Command::Ui(ui) => block_on(ui.run(&connection)),
+        Command::Simulate(simulate) => simulate.run(),
+        Command::Replay(replay) => replay.run(),
+        Command::CheckServer(check) => block_on(check.run()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "sojourn", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Generate { checkout } => generate::write(&checkout),
+    }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command);
+    runtime.shutdown_background();
+    outcome
+}
+
+impl CheckServer {
+    async fn run(self) -> anyhow::Result<()> {
+        let Some(authority) = self
+            .url
+            .authority()
+            .filter(|_| self.url.scheme_str().is_none_or(|scheme| scheme == "http"))
+        else {
+            bail!("give the handoff port as http://HOST:PORT; the protocol does not use TLS");
+        };
+        let address = format!("{}:{}", authority.host(), authority.port_u16().unwrap_or(80));
+        let findings = conformance::check(&address, self.token.trim())
+            .await
+            .with_context(|| format!("cannot connect to {address}"))?;
+        for finding in &findings {
+            output::print(format_args!(
+                "{}  {}",
+                if finding.breach.is_none() { "ok    " } else { "BROKEN" },
+                finding.rule
+            ))?;
+            if let Some(breach) = &finding.breach {
+                bail!(
+                    "the server breaks the rule that {}: {}",
+                    finding.rule,
+                    output::plain(breach)
+                );
+            }
+        }
+        output::print(format_args!("The server keeps all {} rules.", findings.len()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,127 @@
+//! `sojourn ui`: one read-only page, served on localhost with the user's own credentials.
+
+mod scene;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use axum::extract::{Request, State};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use clap::Args;
+use futures::StreamExt;
+use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, StatusCode};
+use k8s_openapi::NamespaceResourceScope;
+use kube::Resource;
+use kube::api::ListParams;
+use kube::runtime::{WatchStreamExt, watcher};
+use parking_lot::Mutex;
+
+use super::connect::{Connection, Remote};
+use super::output::print;
+use super::run::listen_address;
+use crate::operator::records::{PoolRecord, ServerRecord, SessionRecord};
+use crate::operator::store::{Record, Store};
+use scene::Scene;
+
+#[derive(Args)]
+pub struct Ui {
+    /// Where to serve the page; it has no login, so only on a loopback address
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8090", value_parser = listen_address)]
+    listen: SocketAddr,
+    /// Show the pools of every namespace
+    #[arg(short = 'A', long)]
+    all_namespaces: bool,
+}
+
+#[derive(Default)]
+struct Live {
+    store: Store,
+    /// Why what is shown may be out of date.
+    trouble: Mutex<Option<String>>,
+}
+
+impl Ui {
+    pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
+        ensure!(
+            self.listen.ip().is_loopback(),
+            "the page has no login, so --listen has to be a loopback address"
+        );
+        let mut remote = connection.open().await?;
+        remote.namespace.take_if(|_| self.all_namespaces);
+        let live = Arc::new(Live::default());
+        follow::<PoolRecord>(&remote, &live).await?;
+        follow::<ServerRecord>(&remote, &live).await?;
+        follow::<SessionRecord>(&remote, &live).await?;
+
+        let file = |kind: &'static str, text: &'static str| {
+            get(async move || ([(CONTENT_TYPE, kind)], text))
+        };
+        let scene = async |State(live): State<Arc<Live>>| {
+            Json(Scene::of(&live.store, live.trouble.lock().clone()))
+        };
+        let router = Router::new()
+            .route("/", file("text/html; charset=utf-8", include_str!("index.html")))
+            .route("/page.css", file("text/css", include_str!("page.css")))
+            .route("/page.js", file("text/javascript", include_str!("page.js")))
+            .route("/scene.json", get(scene))
+            .layer(middleware::from_fn(confine))
+            .with_state(live);
+        let listener = tokio::net::TcpListener::bind(self.listen).await;
+        let listener = listener.with_context(|| {
+            format!("cannot listen on {}: choose another with --listen", self.listen)
+        })?;
+        print(format_args!("Serving http://{}", listener.local_addr()?))?;
+        Ok(axum::serve(listener, router).await?)
+    }
+}
+
+/// Reads once, so that what is wrong is said at the start, and then watches in the background.
+async fn follow<R: Record<Kind: Resource<Scope = NamespaceResourceScope>>>(
+    remote: &Remote,
+    live: &Arc<Live>,
+) -> anyhow::Result<()> {
+    let (api, live) = (remote.api::<R::Kind>(), live.clone());
+    remote.request(api.list(&ListParams::default().limit(1))).await?;
+    tokio::spawn(async move {
+        let (mut events, mut listing) =
+            (watcher(api, watcher::Config::default()).default_backoff().boxed(), 0);
+        while let Some(event) = events.next().await {
+            *live.trouble.lock() = event
+                .map(|event| live.store.take::<R>(event, &mut listing))
+                .err()
+                .map(|error| error.to_string());
+        }
+    });
+    Ok(())
+}
+
+/// Keeps other sites out, even one whose name resolves to this machine, and the page in.
+async fn confine(request: Request, next: Next) -> Response {
+    let authority = request
+        .headers()
+        .get(HOST)
+        .and_then(|host| http::uri::Authority::try_from(host.as_bytes()).ok());
+    let is_local = |host: &str| {
+        host == "localhost"
+            || host
+                .trim_matches(['[', ']'])
+                .parse()
+                .is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+    };
+    if !authority.is_some_and(|authority| is_local(authority.host())) {
+        return (StatusCode::FORBIDDEN, "open this page as localhost\n").into_response();
+    }
+    let mut response = next.run(request).await;
+    let policy =
+        HeaderValue::from_static("default-src 'self'; img-src data:; frame-ancestors 'none'");
+    response.headers_mut().extend([
+        (CONTENT_SECURITY_POLICY, policy),
+        (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+    ]);
+    response
+}

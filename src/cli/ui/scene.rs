@@ -1,0 +1,153 @@
+//! What the page draws.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::api::{LastMove, ServerPhase, SessionPhase};
+use crate::cli::status::problems;
+use crate::engine::{Point, Space, Whereabouts};
+use crate::operator::records::PoolRecord;
+use crate::operator::store::{Namespace, Store};
+
+const MAX_DOTS: usize = 2000;
+const MAX_MOVES: usize = 12;
+
+#[derive(Serialize)]
+pub struct Scene {
+    trouble: Option<String>,
+    pools: Vec<PoolScene>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct PoolScene {
+    name: String,
+    algorithm: Option<&'static str>,
+    problems: Vec<String>,
+    on_globe: bool,
+    sessions: usize,
+    pending: usize,
+    servers: Vec<ServerMark>,
+    dots: Vec<Dot>,
+    moves: Vec<Move>,
+}
+
+#[derive(Serialize)]
+struct ServerMark {
+    name: Arc<str>,
+    site: Option<String>,
+    phase: Option<ServerPhase>,
+    load: f64,
+    capacity: Option<f64>,
+    at: Option<[f64; 2]>,
+}
+
+#[derive(Serialize)]
+struct Dot {
+    name: Arc<str>,
+    server: Option<String>,
+    migrating: bool,
+    at: [f64; 2],
+}
+
+#[derive(Serialize)]
+struct Move {
+    session: Arc<str>,
+    #[serde(flatten)]
+    details: LastMove,
+}
+
+impl Scene {
+    pub fn of(store: &Store, trouble: Option<String>) -> Self {
+        let cluster = store.read();
+        let pools = cluster.namespaces().flat_map(|(name, tables)| {
+            tables.pools.iter().map(move |pool| PoolScene::of(name, tables, pool))
+        });
+        let mut pools: Vec<_> = pools.collect();
+        pools.sort_by(|a, b| a.name.cmp(&b.name));
+        Self { trouble, pools }
+    }
+}
+
+impl PoolScene {
+    fn of(namespace: &str, tables: &Namespace, pool: &PoolRecord) -> Self {
+        let policy = pool.spec.as_ref().ok().map(|(_, policy)| policy);
+        let of_site = |site: &String| *policy?.sites.get(site)?;
+        let mut sessions: Vec<_> =
+            tables.sessions.iter().filter(|session| *session.pool == *pool.id.name).collect();
+        sessions.sort_by_key(|session| &session.id.name);
+        let placed =
+            sessions.iter().filter_map(|session| Some((session, session.status.as_ref().ok()?)));
+
+        // Counted here, because the counts in the Servers lag.
+        let mut loads = std::collections::HashMap::<_, f64>::new();
+        for (session, status) in placed.clone() {
+            *loads.entry(status.server.as_deref()).or_default() +=
+                session.demand.as_ref().map_or(1.0, |demand| demand.load.get());
+        }
+        let mut on_globe = false;
+        let servers =
+            tables.servers.iter().filter(|server| *server.pool == *pool.id.name).map(|server| {
+                let spec = server.spec.clone().unwrap_or_default();
+                let point = spec
+                    .location
+                    .and_then(|location| location.to_point("").ok())
+                    .or_else(|| of_site(spec.site.as_ref()?));
+                on_globe |= point.is_some_and(|point| point.space() == Space::Globe);
+                let (name, load) = (
+                    server.id.name.clone(),
+                    loads.get(&Some(&*server.id.name)).copied().unwrap_or(0.0),
+                );
+                ServerMark {
+                    name,
+                    site: spec.site,
+                    phase: server.status.phase,
+                    load,
+                    capacity: server.status.capacity,
+                    at: point.map(Point::on_map),
+                }
+            });
+        let mut servers: Vec<_> = servers.collect();
+        servers.sort_by(|a, b| a.name.cmp(&b.name));
+
+        let dots = placed.clone().filter_map(|(session, status)| {
+            let point =
+                session.demand.as_ref().ok()?.whereabouts.members().iter().find_map(|member| {
+                    match member {
+                        Whereabouts::At(point) => Some(*point),
+                        Whereabouts::Site(site) => of_site(site),
+                        _ => None,
+                    }
+                })?;
+            let migrating = status.phase == Some(SessionPhase::Migrating);
+            Some(Dot {
+                name: session.id.name.clone(),
+                server: status.server.clone(),
+                migrating,
+                at: point.on_map(),
+            })
+        });
+        let mut moved: Vec<_> = placed
+            .clone()
+            .filter_map(|(session, status)| Some((session, status.last_move.as_deref()?)))
+            .collect();
+        moved.sort_by_key(|(_, last)| Reverse(last.time));
+        let moves = moved.into_iter().take(MAX_MOVES).map(|(session, last)| Move {
+            session: session.id.name.clone(),
+            details: last.clone(),
+        });
+        Self {
+            name: format!("{namespace}/{}", pool.id.name),
+            algorithm: policy.map(|policy| policy.algorithm.name()),
+            problems: problems(&pool.status.conditions).collect(),
+            on_globe,
+            sessions: sessions.len(),
+            pending: sessions.len() - placed.filter(|(_, status)| status.server.is_some()).count(),
+            servers,
+            dots: dots.take(MAX_DOTS).collect(),
+            moves: moves.collect(),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What staying has cost a session, compared with each server that has lately been cheaper.
+//!
+//! The deficit against a server is the most that the session would have saved there, over any
+//! stretch of time that ends now. While costs stand still it grows in a straight line, so it
+//! needs no update until they change, and the slot at which it crosses a limit is known ahead.
+
+use super::Verdict;
+use crate::engine::atlas::Spot;
+use crate::engine::world::World;
+use crate::engine::{Cost, ServerId, SessionId, Slot};
+
+#[derive(Default)]
+pub(super) struct Deficits {
+    /// The spots with a positive deficit, sorted.
+    leaders: Vec<Leader>,
+    as_of: Slot,
+    crowded_out: bool,
+}
+
+pub(super) struct Leader {
+    pub spot: Spot,
+    /// The deficit before the slot `as_of`.
+    past: Cost,
+    /// What each slot from `as_of` on adds to it.
+    per_slot: Cost,
+}
+
+impl Leader {
+    /// The deficit once the present slot, and more up to `slots`, has been spent in place.
+    pub fn after(&self, slots: f64) -> Cost {
+        self.past + self.per_slot * slots
+    }
+}
+
+impl Deficits {
+    /// Brings the deficits of staying on `home` up to the present slot, whose costs are known at
+    /// its start.
+    pub fn update(&mut self, world: &World, session: SessionId, home: ServerId) {
+        let costs = world.costs(session);
+        let here = costs.on(home);
+        let elapsed = (world.slot - std::mem::replace(&mut self.as_of, world.slot)) as f64;
+        let seconds = world.slot_seconds();
+
+        self.leaders.retain_mut(|leader| {
+            costs.is_open(leader.spot) && {
+                leader.past = leader.after(elapsed).max(Cost::ZERO);
+                leader.per_slot = (here - costs.on(leader.spot.0)).over(seconds);
+                leader.after(1.0) > Cost::ZERO
+            }
+        });
+
+        let known = self.leaders.len();
+        self.crowded_out = false;
+        let is_new =
+            |leaders: &[Leader], spot| leaders.binary_search_by_key(&spot, |l| l.spot).is_err();
+        costs.each_candidate_below(here, |spot| {
+            if !is_new(&self.leaders[..known], spot) {
+                return;
+            }
+            let per_slot = (here - costs.on(spot.0)).over(seconds);
+            if per_slot > Cost::ZERO && costs.is_open(spot) {
+                self.leaders.push(Leader { spot, past: Cost::ZERO, per_slot });
+            } else if per_slot > Cost::ZERO {
+                self.crowded_out = true;
+            }
+        });
+        if self.leaders.len() > known {
+            self.leaders.sort_unstable_by_key(|leader| leader.spot);
+        }
+    }
+
+    pub fn leaders(&self) -> &[Leader] {
+        &self.leaders
+    }
+
+    /// Whether staying for `slots`, the present one first, takes any deficit above `limit`.
+    pub fn exceed(&self, limit: Cost, slots: f64) -> bool {
+        self.leaders.iter().any(|leader| leader.after(slots).max(leader.after(1.0)) > limit)
+    }
+
+    /// Stays until a deficit may next exceed `limit`.
+    pub fn stay_within(&self, limit: Cost) -> Verdict {
+        Verdict::Stay { until: self.next_exceed(limit), crowded_out: self.crowded_out }
+    }
+
+    /// The slot in which a deficit may next exceed `limit`, if costs stand still.
+    pub fn next_exceed(&self, limit: Cost) -> Option<Slot> {
+        let growing = self.leaders.iter().filter(|leader| leader.per_slot > Cost::ZERO);
+        let slots = growing.map(|leader| (limit - leader.past) / leader.per_slot).reduce(f64::min);
+        // Rounding can make this a slot early, which costs one more look, but never late.
+        slots.map(|slots| self.as_of.saturating_add((slots - 1e-6) as Slot))
+    }
+}

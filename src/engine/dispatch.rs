@@ -1,0 +1,333 @@
+//! Turns changes into decisions, in order of urgency and within the move limits.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::agenda::{Alarms, Lane, Queue, WaitingRoom};
+use super::algorithms::{Strategy, Verdict};
+use super::table::Column;
+use super::world::{Among, World};
+use super::{
+    Algorithm, Assignment, Decision, Load, Obstacle, Policy, Reason, ServerId, SessionId, Slot,
+};
+
+/// How many sessions per slot look again at cheaper servers that were full. The bound keeps one
+/// departure from costing a look at every session; a session past it only moves later.
+const SECOND_LOOKS_PER_SLOT: usize = 1024;
+
+pub(super) struct Dispatcher {
+    pub strategy: Box<dyn Strategy>,
+    /// Sessions with no live server.
+    homeless: Queue,
+    /// Sessions that have to leave a live server.
+    evicted: Lane,
+    /// Sessions of either kind that found no room, and the obstacle last reported for each.
+    waiting: WaitingRoom,
+    reported: Column<SessionId, Option<Obstacle>>,
+    untold: Queue,
+    /// No waiting session has a smaller load.
+    least_waiting: Load,
+    servers_changed: bool,
+    /// Servers that a session has taken over capacity. Any of their residents may be the one to go.
+    overloaded: BTreeSet<ServerId>,
+    requests: BTreeMap<SessionId, ServerId>,
+    /// Where each session's last assignment failed to take it.
+    let_down_by: Column<SessionId, Option<ServerId>>,
+    /// Sessions for the algorithm to review: now, at a set slot, or when room is made.
+    due: Lane,
+    alarms: Alarms,
+    crowded_out: WaitingRoom,
+}
+
+impl Dispatcher {
+    pub fn new(algorithm: Algorithm) -> Self {
+        Self {
+            strategy: algorithm.strategy(),
+            homeless: Queue::default(),
+            evicted: Lane::default(),
+            waiting: WaitingRoom::default(),
+            reported: Column::default(),
+            untold: Queue::default(),
+            least_waiting: Load::UNLIMITED,
+            servers_changed: false,
+            overloaded: BTreeSet::new(),
+            requests: BTreeMap::new(),
+            let_down_by: Column::default(),
+            due: Lane::default(),
+            alarms: Alarms::default(),
+            crowded_out: WaitingRoom::default(),
+        }
+    }
+
+    /// Lines `session` up if it cannot stay as it is.
+    pub fn consider(&mut self, world: &World, session: SessionId) {
+        self.overloaded
+            .extend(world.home(session).filter(|&home| world.servers[home].is_over_capacity()));
+        self.line_up(world, session);
+    }
+
+    fn line_up(&mut self, world: &World, session: SessionId) {
+        match world.compulsion(session) {
+            Some(reason) if reason.has_source() => self.evicted.push(session),
+            Some(_) => self.homeless.push(session),
+            None if self.requests.contains_key(&session) => self.evicted.push(session),
+            None => self.stop_waiting(session),
+        }
+    }
+
+    pub fn review_soon(&mut self, session: SessionId) {
+        self.due.push(session);
+    }
+
+    pub fn request(&mut self, session: SessionId, to: ServerId) {
+        self.requests.insert(session, to);
+        self.evicted.push(session);
+    }
+
+    pub fn server_changed(&mut self, world: &World, server: ServerId) {
+        self.servers_changed = true;
+        self.consider_residents(world, server);
+        self.move_ended_at(server);
+    }
+
+    pub fn policy_changed(&mut self, world: &World, old: &Policy) {
+        self.servers_changed = true;
+        self.evicted.free_all();
+        self.due.free_all();
+        if old.algorithm != world.policy.algorithm {
+            self.strategy = world.policy.algorithm.strategy();
+            self.strategy.servers_changed(world);
+            for (session, entry) in world.sessions.iter() {
+                entry.home.inspect(|home| self.strategy.adopted(world, session, home.server, None));
+                entry
+                    .bound_for
+                    .inspect(|(to, _)| self.strategy.reserved(world, session, to.server));
+                self.consider(world, session);
+            }
+        }
+    }
+
+    /// `session` has a new home, of which the strategy has been told.
+    pub fn settled(&mut self, world: &World, session: SessionId, from: Option<ServerId>) {
+        self.let_down_by.take(session);
+        from.into_iter().chain(world.home(session)).for_each(|server| self.move_ended_at(server));
+        self.consider(world, session);
+        self.review_soon(session);
+    }
+
+    pub fn departed(&mut self, world: &World, session: SessionId, from: ServerId) {
+        self.strategy.departed(world, session, from);
+        self.homeless.push(session);
+    }
+
+    pub fn cancelled(&mut self, world: &World, session: SessionId, target: ServerId) {
+        self.strategy.cancelled(world, session);
+        *self.let_down_by.at(session) = Some(target);
+        world
+            .home(session)
+            .into_iter()
+            .chain([target])
+            .for_each(|server| self.move_ended_at(server));
+        self.consider(world, session);
+        self.review_soon(session);
+    }
+
+    pub fn forget(&mut self, session: SessionId) {
+        self.stop_waiting(session);
+        self.requests.remove(&session);
+        self.let_down_by.take(session);
+        self.alarms.clear(session);
+        self.crowded_out.leave(session);
+    }
+
+    pub fn start_slot(&mut self, world: &World) {
+        while let Some(session) = self.alarms.pop_due(world.slot) {
+            self.due.push(session);
+        }
+        let second_looks = std::iter::from_fn(|| self.crowded_out.call(world.room_version));
+        second_looks.take(SECOND_LOOKS_PER_SLOT).for_each(|session| self.due.push(session));
+        self.strategy.start_slot(world);
+    }
+
+    pub fn next_busy_slot(&self, world: &World) -> Option<Slot> {
+        let second_look = self.crowded_out.has_news(world.room_version).then_some(world.slot);
+        [second_look, self.alarms.next(), self.strategy.next_busy_slot(world)]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.homeless.len() + self.evicted.len() + self.due.len()
+    }
+
+    pub fn next_required(&mut self, world: &mut World) -> Option<Decision> {
+        if std::mem::take(&mut self.servers_changed) {
+            self.waiting.iter().for_each(|session| self.homeless.push(session));
+        }
+        world.room_version += u64::from(self.strategy.has_made_room());
+        if let Some(revision) = self.next_revision(world) {
+            return Some(revision);
+        }
+        while let Some(server) = self.overloaded.pop_first() {
+            self.consider_residents(world, server);
+        }
+        loop {
+            // Those who have waited go first, so that newcomers cannot take their room for ever.
+            let session =
+                self.call_waiting(world).or_else(|| self.homeless.pop()).or_else(|| {
+                    let pop = || self.evicted.pop(|server| world.server_can_start_move(server));
+                    world.pool_can_start_move().then(pop)?
+                })?;
+            if let Some(decision) = self.rehome(world, session) {
+                return Some(decision);
+            }
+        }
+    }
+
+    pub fn next_optional(&mut self, world: &mut World) -> Option<Decision> {
+        if world.policy.paused || !world.pool_can_start_move() {
+            return None;
+        }
+        while let Some(session) = self.due.pop(|server| world.server_can_start_move(server)) {
+            let Some(home) = world.may_move(session).then(|| world.home(session)).flatten() else {
+                continue;
+            };
+            let verdict = self.strategy.review(world, session, home);
+            world.sessions[session].relocated = false;
+            self.crowded_out.leave(session);
+            match verdict {
+                Verdict::Move(to) => match busy_end(world, session, to) {
+                    Some(server) => self.due.park(session, server),
+                    None => return Some(self.assign(world, session, to, Reason::Cheaper)),
+                },
+                Verdict::Stay { until, crowded_out } => {
+                    until
+                        .into_iter()
+                        .for_each(|slot| self.alarms.set(session, slot.max(world.slot + 1)));
+                    if crowded_out {
+                        self.crowded_out.enter(session);
+                    }
+                }
+            }
+        }
+        let Some((session, to, reason)) = self.strategy.rebalance(world) else {
+            return self.next_revision(world);
+        };
+        Some(self.assign(world, session, to, reason))
+    }
+
+    fn rehome(&mut self, world: &mut World, session: SessionId) -> Option<Decision> {
+        if !world.is_idle(session) {
+            return None;
+        }
+        let requested = self.requests.remove(&session).filter(|&to| {
+            world.servers.get(to).is_some()
+                && world.admits(session, to, Among::OpenOrOutdated)
+                && self.strategy.accepts(world, session, to)
+        });
+        let Some(reason) = world.compulsion(session).or(requested.map(|_| Reason::Requested))
+        else {
+            self.stop_waiting(session);
+            return None;
+        };
+        if reason == Reason::Placed
+            && let Some(flaw) = world.flaw(&world.sessions[session].demand.whereabouts)
+        {
+            return self.wait(world, session, Some(flaw));
+        }
+        let first_choice = self.let_down_by.at(session).map_or(Among::Open, Among::OpenBut);
+        let place = |among| self.strategy.place(world, session, among);
+        let tiers = [first_choice, Among::OpenOrOutdated];
+        let Some(to) = requested.or_else(|| tiers.into_iter().find_map(place)) else {
+            return self.wait(
+                world,
+                session,
+                self.strategy.obstacle(world, session).or_else(|| world.obstacle(session)),
+            );
+        };
+        self.stop_waiting(session);
+        let busy = busy_end(world, session, to);
+        if reason.has_source() && (busy.is_some() || !world.pool_can_start_move()) {
+            self.requests.extend(requested.map(|to| (session, to)));
+            match busy {
+                Some(server) => self.evicted.park(session, server),
+                None => self.evicted.push(session),
+            }
+            return None;
+        }
+        Some(self.assign(world, session, to, reason))
+    }
+
+    fn assign(
+        &mut self,
+        world: &mut World,
+        session: SessionId,
+        to: ServerId,
+        reason: Reason,
+    ) -> Decision {
+        world.reserve(session, to, reason);
+        self.strategy.reserved(world, session, to);
+        Decision::Assign(Assignment { session, from: world.home(session), to, reason })
+    }
+
+    fn next_revision(&mut self, world: &World) -> Option<Decision> {
+        let mut revised = std::iter::from_fn(|| self.strategy.next_revised());
+        revised.find(|&session| world.sessions.get(session).is_some()).map(Decision::Revise)
+    }
+
+    fn call_waiting(&mut self, world: &World) -> Option<SessionId> {
+        let session = self.waiting.call(world.room_version)?;
+        let mut open = world.servers.iter().filter(|(_, server)| server.takes_sessions());
+        if open.any(|(_, server)| server.room() >= self.least_waiting) {
+            return Some(session);
+        }
+        // Nobody fits, so those who were promised room by a move in flight have to be told.
+        self.waiting.stop_calling(world.room_version);
+        while let Some(session) = self.untold.pop() {
+            self.homeless.push(session);
+        }
+        None
+    }
+
+    fn wait(
+        &mut self,
+        world: &World,
+        session: SessionId,
+        obstacle: Option<Obstacle>,
+    ) -> Option<Decision> {
+        if self.waiting.is_empty() {
+            self.least_waiting = Load::UNLIMITED;
+        }
+        self.waiting.enter(session);
+        self.least_waiting = self.least_waiting.min(world.least_load(session));
+        if obstacle.is_none() {
+            self.untold.push(session);
+        }
+        let news = obstacle
+            .filter(|&obstacle| self.reported.at(session).replace(obstacle) != Some(obstacle));
+        news.map(|obstacle| Decision::Wait(session, obstacle))
+    }
+
+    fn stop_waiting(&mut self, session: SessionId) {
+        self.waiting.leave(session);
+        self.reported.take(session);
+    }
+
+    fn consider_residents(&mut self, world: &World, server: ServerId) {
+        for &session in world.servers.get(server).into_iter().flat_map(|server| &server.residents) {
+            // A drain that was stuck and is now a death has to be reported again.
+            self.reported.take(session);
+            self.line_up(world, session);
+        }
+    }
+
+    fn move_ended_at(&mut self, server: ServerId) {
+        self.evicted.free(server);
+        self.due.free(server);
+    }
+}
+
+/// The end of a move that is at its limit of moves in flight.
+fn busy_end(world: &World, session: SessionId, to: ServerId) -> Option<ServerId> {
+    world.home(session).into_iter().chain([to]).find(|&server| !world.server_can_start_move(server))
+}

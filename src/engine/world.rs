@@ -1,0 +1,385 @@
+//! The facts of one pool: who is where, what each server carries, and the hard rules.
+//!
+//! Algorithms read the world; only the [`Pool`](super::Pool) changes it.
+
+use indexmap::IndexSet;
+
+use super::atlas::Atlas;
+use super::table::Table;
+use super::units::RateSum;
+use super::{
+    Availability, Cost, Demand, Exclusion, Load, Mobility, Obstacle, Offer, Policy, Rate, Reason,
+    ServerId, SessionId, Slot, Usage,
+};
+
+pub(super) struct Server {
+    pub offer: Offer,
+    pub residents: IndexSet<SessionId>,
+    pinned: usize,
+    /// The load of the residents, those on their way out included.
+    load: Load,
+    leaving: Load,
+    arriving: Load,
+    arrivals: usize,
+    /// Moves in flight to or from here that count against the move limits.
+    moves: usize,
+}
+
+impl Server {
+    pub fn new(offer: Offer) -> Self {
+        let (load, leaving, arriving) = Default::default();
+        let residents = IndexSet::new();
+        Self { offer, residents, pinned: 0, load, leaving, arriving, arrivals: 0, moves: 0 }
+    }
+
+    pub fn capacity(&self) -> Load {
+        self.offer.capacity.unwrap_or(Load::UNLIMITED)
+    }
+
+    /// A moving session takes room at both ends, because the move may end at either.
+    pub fn room(&self) -> Load {
+        self.capacity() - (self.load + self.arriving)
+    }
+
+    /// The load once every move in flight has succeeded.
+    pub fn expected_load(&self) -> Load {
+        self.load + self.arriving - self.leaving
+    }
+
+    pub fn is_over_capacity(&self) -> bool {
+        self.load - self.leaving > self.capacity()
+    }
+
+    pub fn takes_sessions(&self) -> bool {
+        matches!(self.offer.availability, Availability::Open | Availability::Outdated)
+    }
+
+    pub fn is_unused(&self) -> bool {
+        self.residents.is_empty() && self.arrivals == 0
+    }
+
+    pub fn usage(&self) -> Usage {
+        let sessions = self.residents.len();
+        Usage { sessions, pinned: self.pinned, load: self.load, reserved: self.arriving }
+    }
+}
+
+/// The room that a session takes on one server.
+#[derive(Clone, Copy)]
+pub(super) struct Booking {
+    pub server: ServerId,
+    pub load: Load,
+}
+
+pub(super) struct Session {
+    pub demand: Demand,
+    pub home: Option<Booking>,
+    /// Where it is going, and why.
+    pub bound_for: Option<(Booking, Reason)>,
+    /// The hold cost that it is being charged.
+    pub rate: Rate,
+    /// Its part of the world's `least_total`.
+    least_load: Load,
+    /// The caller wants no decisions about it for now.
+    pub suspended: bool,
+    /// Its whereabouts have changed since an algorithm last reviewed it.
+    pub relocated: bool,
+}
+
+impl Session {
+    pub fn new(demand: Demand) -> Self {
+        let rate = Rate::ZERO;
+        Self {
+            demand,
+            home: None,
+            bound_for: None,
+            rate,
+            least_load: Load::ZERO,
+            suspended: false,
+            relocated: true,
+        }
+    }
+}
+
+/// Whether a session needs a server or would merely like another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Among {
+    Open,
+    /// Leaves out a server to which a move has just failed.
+    OpenBut(ServerId),
+    OpenOrOutdated,
+}
+
+#[derive(Default)]
+pub(super) struct World {
+    pub policy: Policy,
+    pub slot: Slot,
+    pub servers: Table<ServerId, Server>,
+    pub sessions: Table<SessionId, Session>,
+    pub atlas: Atlas,
+    /// Grows whenever a load changes.
+    pub load_version: u64,
+    /// Grows whenever a load falls.
+    pub room_version: u64,
+    /// How many placed sessions have no geography.
+    pub indifferent: usize,
+    /// The least room that the placed sessions could take between them.
+    pub least_total: Load,
+    moves: usize,
+    rates: RateSum,
+}
+
+impl World {
+    pub fn slot_seconds(&self) -> f64 {
+        self.policy.slot.as_secs_f64()
+    }
+
+    pub fn move_cost(&self, session: SessionId) -> Cost {
+        self.sessions[session].demand.move_cost.unwrap_or(self.policy.move_cost)
+    }
+
+    pub fn home(&self, session: SessionId) -> Option<ServerId> {
+        self.sessions[session].home.map(|home| home.server)
+    }
+
+    /// The session's server, unless that is known to be dead.
+    pub fn live_home(&self, session: SessionId) -> Option<ServerId> {
+        self.home(session)
+            .filter(|&home| self.servers[home].offer.availability != Availability::Gone)
+    }
+
+    /// The room that `session` would take on `server`, on average over the slots.
+    pub fn load_on(&self, session: SessionId, server: ServerId) -> Load {
+        self.peak_load_on(session, server).spread_over(self.period(session))
+    }
+
+    /// The room that it would take there in a slot that it has.
+    pub fn peak_load_on(&self, session: SessionId, server: ServerId) -> Load {
+        let (demand, offer) = (&self.sessions[session].demand, &self.servers[server].offer);
+        let by_site = || demand.load_on.get(offer.site.as_ref()?);
+        demand.load_on.get(&offer.name).or_else(by_site).copied().unwrap_or(demand.load)
+    }
+
+    /// The slots from one of its turns to the next: its cadence, rounded down to a power of two.
+    pub fn period(&self, session: SessionId) -> u32 {
+        let cadence = self.sessions[session].demand.cadence.clamp(1, Demand::MAX_CADENCE);
+        if self.policy.algorithm.schedules() { 1 << cadence.ilog2() } else { 1 }
+    }
+
+    /// The emptiest server that takes `session`.
+    pub fn least_filled(&self, session: SessionId, among: Among) -> Option<ServerId> {
+        let admitted = self.servers.ids().filter(|&server| self.admits(session, server, among));
+        admitted.min_by(|&a, &b| self.fill(a).total_cmp(&self.fill(b)))
+    }
+
+    /// The least room that `session` would take anywhere.
+    pub fn least_load(&self, session: SessionId) -> Load {
+        let demand = &self.sessions[session].demand;
+        demand
+            .load_on
+            .values()
+            .copied()
+            .fold(demand.load, Load::min)
+            .spread_over(self.period(session))
+    }
+
+    /// The hold cost of all placed sessions together.
+    pub fn total_rate(&self) -> Rate {
+        self.rates.total()
+    }
+
+    /// What loads on `server` are measured against, to compare servers of different sizes.
+    pub fn size(&self, server: ServerId) -> f64 {
+        let capacity = self.servers[server].offer.capacity.unwrap_or(self.atlas.largest_capacity);
+        capacity.get().max(f64::MIN_POSITIVE)
+    }
+
+    /// How full `server` will be once every move in flight has succeeded.
+    pub fn fill(&self, server: ServerId) -> f64 {
+        self.servers[server].expected_load().get() / self.size(server)
+    }
+
+    /// The hard rule, if any, that keeps `session` from going to `server`.
+    pub fn exclusion(&self, session: SessionId, server: ServerId) -> Option<Exclusion> {
+        let candidate = &self.servers[server];
+        match candidate.offer.availability {
+            Availability::Open | Availability::Outdated => {}
+            Availability::Cordoned => return Some(Exclusion::Cordoned),
+            Availability::Draining => return Some(Exclusion::Draining),
+            Availability::Unready | Availability::Failed | Availability::Gone => {
+                return Some(Exclusion::Unready);
+            }
+        }
+        if !self.selects(session, server) {
+            return Some(Exclusion::Unselected);
+        }
+        let room = candidate.room();
+        let over = room == Load::ZERO && candidate.load + candidate.arriving > candidate.capacity();
+        let full = (over || self.load_on(session, server) > room).then_some(Exclusion::Full);
+        full.or_else(|| self.is_claimed_elsewhere(session, server).then_some(Exclusion::Claimed))
+    }
+
+    fn is_claimed_elsewhere(&self, session: SessionId, server: ServerId) -> bool {
+        let claimed_at = self.sessions[session].demand.claimed_at.as_deref();
+        claimed_at.is_some() && claimed_at != self.servers[server].offer.site.as_deref()
+    }
+
+    pub fn selects(&self, session: SessionId, server: ServerId) -> bool {
+        self.sessions[session].demand.selector.matches(&self.servers[server].offer.labels)
+    }
+
+    /// Whether `session` may go to `server`, which is not where it already is.
+    pub fn admits(&self, session: SessionId, server: ServerId, among: Among) -> bool {
+        let open = self.servers[server].offer.availability == Availability::Open;
+        (among == Among::OpenOrOutdated || open && among != Among::OpenBut(server))
+            && self.home(session) != Some(server)
+            && self.exclusion(session, server).is_none()
+    }
+
+    /// Why `session` cannot stay as it is.
+    pub fn compulsion(&self, session: SessionId) -> Option<Reason> {
+        let Some(home) = self.home(session) else { return Some(Reason::Placed) };
+        let server = &self.servers[home];
+        let mobility = self.sessions[session].demand.mobility;
+        match server.offer.availability {
+            Availability::Failed | Availability::Gone => Some(Reason::Failover),
+            Availability::Unready => None,
+            _ if mobility == Mobility::Never => None,
+            Availability::Draining => Some(Reason::Drain),
+            _ if self.is_claimed_elsewhere(session, home) => Some(Reason::Claimed),
+            _ if !self.selects(session, home) => Some(Reason::Unselected),
+            _ if mobility == Mobility::Always && server.is_over_capacity() => {
+                Some(Reason::OverCapacity)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether the caller has left `session` to the engine, with no decision outstanding.
+    pub fn is_idle(&self, session: SessionId) -> bool {
+        self.sessions.get(session).is_some_and(|s| !s.suspended && s.bound_for.is_none())
+    }
+
+    /// Whether an algorithm may move `session` now.
+    pub fn may_move(&self, session: SessionId) -> bool {
+        self.is_idle(session)
+            && self.sessions[session].demand.mobility == Mobility::Always
+            && self.home(session).map(|home| &self.servers[home]).is_some_and(|home| {
+                home.takes_sessions() || home.offer.availability == Availability::Cordoned
+            })
+    }
+
+    /// Why no server takes `session`; `None` if a move in flight is about to make room.
+    pub fn obstacle(&self, session: SessionId) -> Option<Obstacle> {
+        let mut obstacle = Obstacle::NoServers;
+        for (id, server) in self.servers.iter() {
+            if !server.takes_sessions() || self.home(session) == Some(id) {
+                continue;
+            }
+            let load = self.load_on(session, id);
+            obstacle = match obstacle {
+                Obstacle::NoServers if !self.selects(session, id) => Obstacle::NoMatchingServer,
+                _ if !self.selects(session, id) => obstacle,
+                _ if server.leaving > Load::ZERO
+                    && server.expected_load() + load <= server.capacity() =>
+                {
+                    return None;
+                }
+                Obstacle::NoRoom => Obstacle::NoRoom,
+                _ if self.peak_load_on(session, id) > server.capacity() => Obstacle::TooLarge,
+                _ => Obstacle::NoRoom,
+            };
+        }
+        Some(obstacle)
+    }
+
+    pub fn pool_can_start_move(&self) -> bool {
+        self.moves < self.policy.max_concurrent
+    }
+
+    pub fn server_can_start_move(&self, server: ServerId) -> bool {
+        self.servers.get(server).is_none_or(|server| server.moves < self.policy.max_per_server)
+    }
+
+    /// Makes `server` the home of `session`, which has none.
+    pub fn move_in(&mut self, session: SessionId, server: ServerId) {
+        let load = self.load_on(session, server);
+        let least_load = self.least_load(session);
+        let (resident, host) = (&mut self.sessions[session], &mut self.servers[server]);
+        resident.least_load = least_load;
+        self.least_total += least_load;
+        resident.home = Some(Booking { server, load });
+        host.residents.insert(session);
+        host.load += load;
+        host.pinned += usize::from(resident.demand.mobility == Mobility::Never);
+        self.indifferent += usize::from(resident.demand.whereabouts.members().is_empty());
+        self.load_version += 1;
+    }
+
+    /// Takes `session`, which has no reservation, off its server. Its rate stands until
+    /// [`reprice`](Self::reprice).
+    pub fn move_out(&mut self, session: SessionId) -> Option<ServerId> {
+        let resident = &mut self.sessions[session];
+        let Booking { server, load } = resident.home.take()?;
+        let host = &mut self.servers[server];
+        host.residents.swap_remove(&session);
+        host.load -= load;
+        self.least_total -= resident.least_load;
+        host.pinned -= usize::from(resident.demand.mobility == Mobility::Never);
+        self.indifferent -= usize::from(resident.demand.whereabouts.members().is_empty());
+        self.load_version += 1;
+        self.room_version += 1;
+        Some(server)
+    }
+
+    pub fn reserve(&mut self, session: SessionId, server: ServerId, reason: Reason) {
+        let load = self.load_on(session, server);
+        self.sessions[session].bound_for = Some((Booking { server, load }, reason));
+        self.servers[server].arriving += load;
+        self.servers[server].arrivals += 1;
+        if let Some(home) = self.sessions[session].home {
+            self.servers[home.server].leaving += home.load;
+            if reason.has_source() {
+                self.moves += 1;
+                self.servers[home.server].moves += 1;
+                self.servers[server].moves += 1;
+            }
+        }
+        self.load_version += 1;
+    }
+
+    pub fn unreserve(&mut self, session: SessionId) -> Option<(ServerId, Reason)> {
+        let (Booking { server, load }, reason) = self.sessions[session].bound_for.take()?;
+        self.servers[server].arriving -= load;
+        self.servers[server].arrivals -= 1;
+        if let Some(home) = self.sessions[session].home {
+            self.servers[home.server].leaving -= home.load;
+            if reason.has_source() {
+                self.moves -= 1;
+                self.servers[home.server].moves -= 1;
+                self.servers[server].moves -= 1;
+            }
+        }
+        self.load_version += 1;
+        Some((server, reason))
+    }
+
+    /// Changes what `session` needs, and its bookings with it.
+    pub fn rebook(&mut self, session: SessionId, change: impl FnOnce(&mut Demand)) {
+        let bound_for = self.unreserve(session);
+        let home = self.move_out(session);
+        change(&mut self.sessions[session].demand);
+        if let Some(home) = home {
+            self.move_in(session, home);
+        }
+        if let Some((server, reason)) = bound_for {
+            self.reserve(session, server, reason);
+        }
+    }
+
+    /// Charges `session` what its server costs it now.
+    pub fn reprice(&mut self, session: SessionId) {
+        let rate = self.live_home(session).map_or(Rate::ZERO, |home| self.hold(session, home));
+        self.rates.replace(std::mem::replace(&mut self.sessions[session].rate, rate), rate);
+    }
+}

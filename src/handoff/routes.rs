@@ -1,0 +1,50 @@
+//! The protocol's HTTP routes, on a [`Host`].
+
+use axum::extract::{Path, Request, State};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use bytes::Bytes;
+use http::header::AUTHORIZATION;
+
+use super::wire::{Call, Refusal, Refused, SESSIONS_PATH, Verb};
+use super::{Application, Host};
+
+pub(super) fn router<A: Application>(host: Host<A>) -> Router {
+    Router::new()
+        .route(SESSIONS_PATH, get(async |State(host): State<Host<A>>| Json(host.inventory())))
+        .route(&format!("{SESSIONS_PATH}/{{uid}}/{{verb}}"), post(call::<A>))
+        .route_layer(middleware::from_fn_with_state(host.clone(), authenticate::<A>))
+        .with_state(host)
+}
+
+async fn authenticate<A: Application>(
+    State(host): State<Host<A>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    match header.and_then(|value| value.strip_prefix("Bearer ")) {
+        Some(token) if host.credential().accepts(token).await => next.run(request).await,
+        _ => Refused::Unauthorized
+            .because("send the pool's handoff token as a bearer token")
+            .into_response(),
+    }
+}
+
+async fn call<A: Application>(
+    State(host): State<Host<A>>,
+    Path((uid, verb)): Path<(String, Verb)>,
+    body: Bytes,
+) -> Result<Bytes, Refusal> {
+    let call: Call =
+        serde_json::from_slice(&body).map_err(|error| Refused::BadRequest.because(error))?;
+    host.obey(&uid, verb, &call).await
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.reason.status(), Json(self)).into_response()
+    }
+}

@@ -1,0 +1,179 @@
+//! What every replica serves on `--listen`: lookups, observations, health and metrics.
+
+mod auth;
+mod lookup;
+mod observations;
+mod problem;
+mod tls;
+
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum_server::accept::NoDelayAcceptor;
+use axum_server::tls_rustls::RustlsAcceptor;
+use bytes::Bytes;
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use hyper_util::rt::TokioTimer;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+pub use tls::TlsFiles;
+
+use crate::operator::Context;
+use auth::Guard;
+use problem::Problem;
+use tls::{Peers, Tls};
+
+const MAX_BODY: usize = 4 << 20;
+/// Request bodies in memory at once.
+const MAX_UPLOADS: usize = 16;
+/// For a client to send its headers, and then its body.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
+
+pub struct Settings {
+    pub tls: Option<TlsFiles>,
+    /// Watches, and lookups that are waiting for a move, together.
+    pub max_watches: usize,
+}
+
+struct App {
+    context: Arc<Context>,
+    guard: Guard,
+    peers: Peers,
+    followers: Arc<Semaphore>,
+    uploads: Semaphore,
+    stop: CancellationToken,
+}
+
+/// Serves until `stop`.
+pub async fn serve(
+    listener: TcpListener,
+    context: Arc<Context>,
+    Settings { tls, max_watches }: Settings,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    let tls = tls.map(Tls::load).transpose()?;
+    let app = App {
+        guard: Guard::new(context.cluster.clone()),
+        peers: Peers::new(tls.as_ref())?,
+        followers: Arc::new(Semaphore::new(max_watches)),
+        uploads: Semaphore::new(MAX_UPLOADS),
+        stop: stop.clone(),
+        context,
+    };
+    let service = router(Arc::new(app)).into_make_service();
+    let handle = axum_server::Handle::new();
+    listener.set_nonblocking(true)?;
+    let mut server = axum_server::from_tcp(listener)?.handle(handle.clone());
+    server.http_builder().http1().timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT);
+    let serving = async {
+        match &tls {
+            Some(tls) => {
+                server
+                    .acceptor(RustlsAcceptor::new(tls.config()).acceptor(NoDelayAcceptor))
+                    .serve(service)
+                    .await
+            }
+            None => server.acceptor(NoDelayAcceptor).serve(service).await,
+        }
+    };
+    let tending = async {
+        stop.run_until_cancelled(tls::keep_fresh(tls.as_ref())).await;
+        handle.graceful_shutdown(Some(SHUTDOWN_GRACE));
+        std::future::pending().await
+    };
+    tokio::select! {
+        result = serving => Ok(result?),
+        never = tending => never,
+    }
+}
+
+fn router(app: Arc<App>) -> Router {
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route(
+            "/readyz",
+            get(async |State(app): State<Arc<App>>| app.check_ready().map(|()| "ok\n")),
+        )
+        .route("/metrics", get(metrics))
+        .route("/v1/namespaces/{namespace}/sessions/{name}", get(lookup::get).put(lookup::put))
+        .route("/v1/namespaces/{namespace}/sessions/{name}/watch", get(lookup::watch))
+        .route("/v1/namespaces/{namespace}/pools/{pool}/observations", post(observations::post))
+        .fallback(async || {
+            Problem::new(StatusCode::NOT_FOUND, "NoSuchRoute", "see docs/lookups.md for the routes")
+        })
+        .with_state(app)
+}
+
+async fn metrics(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Problem> {
+    let text = app
+        .context
+        .metrics
+        .render()
+        .map_err(|error| Problem::unavailable("MetricsFailed", error))?;
+    Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+}
+
+impl App {
+    fn check_ready(&self) -> Result<(), Problem> {
+        self.context.is_ready().then_some(()).ok_or_else(|| {
+            Problem::unavailable("Starting", "this replica is still filling its caches")
+        })
+    }
+
+    /// Everything that has to be true before a request about sessions in `namespace` is looked at.
+    async fn admit(
+        &self,
+        headers: &http::HeaderMap,
+        verb: auth::Verb,
+        namespace: &str,
+        name: Option<&str>,
+    ) -> Result<(), Problem> {
+        self.guard.check(headers, verb, namespace, name).await?;
+        self.check_ready()?;
+        match &self.context.options.namespace {
+            Some(own) if own != namespace => Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "NamespaceNotWatched",
+                format!("this operator watches only the namespace {own}"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn answer(&self, route: &str, answer: Result<impl IntoResponse, Problem>) -> Response {
+        let response = answer.into_response();
+        self.context
+            .metrics
+            .http_requests
+            .with_label_values(&[route, response.status().as_str()])
+            .inc();
+        response
+    }
+}
+
+async fn read_body(body: Body) -> Result<Bytes, Problem> {
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "TooLarge",
+            format!("a request may have up to {} MiB", MAX_BODY >> 20),
+        )
+    };
+    match tokio::time::timeout(CLIENT_TIMEOUT, axum::body::to_bytes(body, MAX_BODY)).await {
+        Ok(body) => body.map_err(|_| too_large()),
+        Err(_) => Err(Problem::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "TooSlow",
+            "the request's body did not arrive in time",
+        )),
+    }
+}

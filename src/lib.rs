@@ -1,0 +1,21 @@
+//! Sojourn decides which pod each long-lived session lives on, and moves it, with its state, when
+//! the move is worth what it costs.
+//!
+//! Most of this crate is the `sojourn` operator and command. Three parts are for other programs:
+//!
+//! - [`handoff`] is the pod's side of a move. Supply snapshot and restore, and it does the rest.
+//! - [`api`] has the custom resources, for use with [`kube`].
+//! - [`engine`] makes the decisions, with no Kubernetes in it.
+
+pub mod api;
+mod cli;
+pub mod engine;
+#[cfg(test)]
+mod fuzz;
+pub mod handoff;
+mod http;
+mod operator;
+mod sim;
+
+#[doc(hidden)]
+pub use cli::main;

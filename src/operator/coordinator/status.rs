@@ -1,0 +1,120 @@
+//! Every change that the operator makes to a Session's status.
+
+use jiff::Timestamp;
+
+use super::effects::Loss;
+use super::hosts::Party;
+use crate::api::{Conditions, Holder, LastMove, Migration, SessionPhase, SessionStatus};
+use crate::engine::{Plan, Reason};
+use crate::handoff::Epoch;
+
+/// The part of a status that says who owns the session. A write is good for as long as this is
+/// unchanged, whatever else has happened to the object.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Ownership {
+    epoch: u64,
+    holder: Option<Holder>,
+    moving_to: Option<String>,
+}
+
+impl Ownership {
+    pub fn of(status: &SessionStatus) -> Self {
+        let moving_to = status.migration.as_ref().map(|migration| migration.to.clone());
+        Self { epoch: status.epoch, holder: status.holder.clone(), moving_to }
+    }
+}
+
+/// A status being changed.
+pub(super) struct Draft {
+    status: SessionStatus,
+    generation: i64,
+    now: Timestamp,
+}
+
+impl Draft {
+    pub fn new(status: &SessionStatus, generation: i64, now: Timestamp) -> Self {
+        let mut status = status.clone();
+        status
+            .conditions
+            .iter_mut()
+            .for_each(|condition| condition.observed_generation = Some(generation));
+        Self { status, generation, now }
+    }
+
+    pub fn finish(self) -> SessionStatus {
+        self.status
+    }
+
+    pub fn assigned(&mut self, to: &Party) {
+        self.status.phase = Some(SessionPhase::Assigned);
+        self.status.server = Some(to.holder.name.clone());
+        self.status.address = Some(to.address.clone());
+        self.conditions().set("Ready", true, "Assigned", "");
+    }
+
+    /// Keeps the holder, if there is one: a pool that comes back finds its sessions where they were.
+    pub fn pending(&mut self, reason: &str, message: String) {
+        (self.status.phase, self.status.server, self.status.address) =
+            (Some(SessionPhase::Pending), None, None);
+        self.conditions().set("Ready", false, reason, message);
+    }
+
+    pub fn intend(&mut self, to: &Party, reason: Reason) {
+        let migration = Migration {
+            to: to.holder.name.clone(),
+            reason: reason.name().to_owned(),
+            start_time: self.now,
+        };
+        (self.status.phase, self.status.migration) =
+            (Some(SessionPhase::Migrating), Some(Box::new(migration)));
+    }
+
+    pub fn commit(&mut self, to: &Party, epoch: Epoch, reason: Reason) {
+        self.assigned(to);
+        (self.status.epoch, self.status.migration) = (epoch.0, None);
+        if !reason.has_source() {
+            self.status.state_epoch = epoch.0;
+        }
+        if let Some(from) = self.status.holder.replace(to.as_holder()) {
+            let (to, reason) = (to.holder.name.clone(), reason.name().to_owned());
+            self.status.last_move =
+                Some(Box::new(LastMove { from: from.name, to, time: self.now, reason }));
+            self.status.moves += 1;
+        }
+        self.conditions().flag("HandoffFailed", None);
+    }
+
+    pub fn abort(&mut self, owner: &Party, epoch: Epoch, reason: &str, message: String) {
+        (self.status.epoch, self.status.migration) = (epoch.0, None);
+        self.status.phase = Some(SessionPhase::Assigned);
+        if !owner.address.is_empty() {
+            self.assigned(owner);
+        }
+        self.conditions().flag("HandoffFailed", Some((reason, message)));
+    }
+
+    pub fn plan(&mut self, plan: Option<Plan>) {
+        self.status.set_plan(plan);
+    }
+
+    /// The holder is dead, and there is no other server yet.
+    pub fn orphan(&mut self) {
+        self.plan(None);
+        (self.status.holder, self.status.epoch) = (None, Epoch(self.status.epoch).next().0);
+    }
+
+    pub fn lose_state(&mut self, loss: &Loss) {
+        // Set anew, so that its time is that of the latest loss.
+        self.conditions().flag("StateLost", None);
+        self.conditions().flag("StateLost", Some((loss.reason, loss.message.clone())));
+    }
+
+    /// What is wrong with the spec of a session that has a server all the same.
+    pub fn spec_problem(&mut self, problem: Option<(&str, String)>) {
+        self.conditions().flag("SpecUnusable", problem);
+    }
+
+    fn conditions(&mut self) -> Conditions<'_> {
+        Conditions { list: &mut self.status.conditions, generation: self.generation, now: self.now }
+    }
+}

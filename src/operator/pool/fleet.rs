@@ -1,0 +1,221 @@
+//! Moves a fleet's pods between sites, make before break.
+//!
+//! The workloads' own replica counts are the record of a move: one more than the fleet has means
+//! that one is under way. So a new leader finishes it, or gives it up, with nothing else stored.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::health::Standing;
+use super::planner::Planner;
+use super::roster::Why;
+use super::scaler;
+use crate::api::{self, ServerPoolSpec};
+use crate::engine::Usage;
+use crate::operator::cluster::Scale;
+
+/// How many timeouts a site is left alone for, after a move was given up there.
+const TIMEOUTS_OF_REST: u32 = 4;
+
+pub struct Fleet {
+    pub planner: Planner,
+    /// The spec that all this follows from.
+    pub spec: ServerPoolSpec,
+    /// By site, as last read.
+    scales: BTreeMap<usize, Result<Scale, Why>>,
+    next_to_read: usize,
+    /// The site that the move under way is to empty, if this leader began it; and the one it fills.
+    source: Option<usize>,
+    target: Option<usize>,
+    /// Since when there has been a pod too many.
+    since: Option<Duration>,
+    pub retiring: BTreeSet<String>,
+    /// Sites where a move was given up, until when they rest, and why.
+    resting: BTreeMap<usize, (Duration, Why)>,
+    /// The distance of the move that the write in flight completes.
+    completing: Option<f64>,
+    pub moves: u64,
+}
+
+impl Fleet {
+    pub fn new(spec: &ServerPoolSpec, rules: &api::Fleet) -> Self {
+        let (scales, next_to_read, source, target, since, retiring, resting, completing, moves) =
+            Default::default();
+        Self {
+            planner: Planner::new(spec, rules),
+            spec: spec.clone(),
+            scales,
+            next_to_read,
+            source,
+            target,
+            since,
+            retiring,
+            resting,
+            completing,
+            moves,
+        }
+    }
+
+    /// What is wrong, if anything; `None` while not every workload has been read.
+    pub fn outcome(&self) -> Option<Result<(), Why>> {
+        let failures = self.scales.values().filter_map(|scale| scale.as_ref().err());
+        let problem = self.resting.values().map(|(_, why)| why).chain(failures).next();
+        (self.unread().is_none() && !self.scales.is_empty())
+            .then(|| problem.cloned().map_or(Ok(()), Err))
+    }
+
+    /// A site whose workload has never been read.
+    pub fn unread(&self) -> Option<usize> {
+        (0..self.spec.sites.len()).find(|site| {
+            self.spec.sites[*site].workload.is_some() && !self.scales.contains_key(site)
+        })
+    }
+
+    /// The next site whose scale to write, or with `None` only to read.
+    pub fn step(
+        &mut self,
+        rules: &api::Fleet,
+        pods: &[(&Standing, Usage)],
+        marked: &BTreeSet<String>,
+        now: Duration,
+    ) -> Option<(usize, Option<Scale>)> {
+        if let Some(site) = self.unread() {
+            return Some((site, None));
+        }
+        if let Some((site, change)) = self.decide(rules, pods, marked, now)
+            && let Some(Ok(scale)) = self.scales.get(&site)
+        {
+            return Some((
+                site,
+                Some(Scale {
+                    replicas: scale.replicas.saturating_add_signed(change),
+                    version: scale.version.clone(),
+                }),
+            ));
+        }
+        let site = *self.scales.range(self.next_to_read..).chain(&self.scales).next()?.0;
+        self.next_to_read = site + 1;
+        Some((site, None))
+    }
+
+    pub fn answered(&mut self, site: usize, answer: Result<Scale, Why>) {
+        let replicas = |scale: Option<&Result<Scale, Why>>| Some(scale?.as_ref().ok()?.replicas);
+        if let Some(cost) = self.completing.take()
+            && replicas(Some(&answer))
+                .is_some_and(|now| Some(now) < replicas(self.scales.get(&site)))
+        {
+            self.moves += 1;
+            self.planner.charge(cost);
+        }
+        self.scales.insert(site, answer);
+    }
+
+    fn decide(
+        &mut self,
+        rules: &api::Fleet,
+        pods: &[(&Standing, Usage)],
+        marked: &BTreeSet<String>,
+        now: Duration,
+    ) -> Option<(usize, i32)> {
+        let (wanted, timeout) = (rules.servers? as usize, Duration::from(rules.timeout));
+        self.resting.retain(|_, (until, _)| *until > now);
+        // Not knowing how many pods a workload has is not the same as its having none.
+        if self
+            .scales
+            .values()
+            .any(|scale| scale.as_ref().is_err_and(|(reason, _)| *reason != scaler::NOT_FOUND))
+        {
+            return None;
+        }
+        let mut counts = vec![0; self.spec.sites.len()];
+        self.scales.iter().for_each(|(&site, scale)| {
+            counts[site] = scale.as_ref().map_or(0, |scale| scale.replicas as usize)
+        });
+        let open = |site| {
+            self.scales.get(&site).is_some_and(Result::is_ok) && !self.resting.contains_key(&site)
+        };
+        let total: usize = counts.iter().sum();
+        if total <= wanted {
+            self.retiring.retain(|uid| {
+                pods.iter().any(|(standing, _)| standing.seat.holder.uid == *uid)
+                    && self.since.is_some_and(|since| now < since + timeout)
+            });
+            self.since.take_if(|_| self.retiring.is_empty());
+            if total < wanted {
+                return Some((self.planner.addition(&counts, open)?, 1));
+            }
+            let (from, to) = self
+                .planner
+                .next_move(&counts, open)
+                .filter(|(from, _)| self.retiring.is_empty() && !self.resting.contains_key(from))?;
+            (self.source, self.target) = (Some(from), Some(to));
+            return Some((to, 1));
+        }
+
+        let overdue = now > *self.since.get_or_insert(now) + timeout;
+        let at = |site| {
+            pods.iter()
+                .filter(|(standing, _)| self.planner.site_of(standing) == Some(site))
+                .copied()
+                .collect::<Vec<_>>()
+        };
+        let is_short = |&site: &usize| {
+            counts[site] > 0
+                && at(site).iter().filter(|(standing, _)| scaler::is_ready(standing)).count()
+                    < counts[site]
+        };
+        if let Some(site) = self.target.into_iter().chain(0..counts.len()).find(is_short) {
+            // Kubernetes removes a pod that is not ready before any other.
+            return overdue.then(|| {
+                self.give_up(
+                    site,
+                    "PodNeverReady",
+                    "its new pod was not ready in time",
+                    now + timeout * TIMEOUTS_OF_REST,
+                )
+            });
+        }
+        let from = *self.source.insert(
+            self.source
+                .filter(|&site| counts[site] > 0)
+                .or_else(|| self.planner.removal(&counts))?,
+        );
+        let there = at(from);
+        if overdue {
+            let site = self.target.unwrap_or(from);
+            let change = self.give_up(
+                site,
+                "PodNeverEmpty",
+                "the old pod could not be emptied in time",
+                now + timeout * TIMEOUTS_OF_REST,
+            );
+            return Some(change).filter(|_| site != from);
+        }
+        if !there.iter().any(|(standing, _)| self.retiring.contains(&standing.seat.holder.uid)) {
+            self.retiring = scaler::choose(self.spec.sites[from].workload.as_ref(), &there, 1);
+        }
+        let emptied =
+            there.len() == counts[from] && scaler::emptied(&there, &self.retiring, marked) > 0;
+        self.completing =
+            emptied.then(|| self.target.map_or(0.0, |to| self.planner.distance(from, to)));
+        emptied.then_some((from, -1))
+    }
+
+    fn give_up(
+        &mut self,
+        site: usize,
+        reason: &'static str,
+        cause: &str,
+        until: Duration,
+    ) -> (usize, i32) {
+        self.resting.insert(
+            site,
+            (
+                until,
+                (reason, format!("a move was given up at {}: {cause}", self.spec.sites[site].name)),
+            ),
+        );
+        (self.since, self.source, self.target, self.retiring) = (None, None, None, BTreeSet::new());
+        (site, -1)
+    }
+}

@@ -1,0 +1,170 @@
+//! A pool's dealings with the API server and with its servers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use k8s_openapi::api::core::v1::Pod;
+
+use super::probes::UNREACHABLE;
+use super::roster::Why;
+use crate::api::{Holder, Server, Session, SessionStatus, Workload, keys};
+use crate::handoff::client::CallError;
+use crate::handoff::wire::Inventory;
+use crate::operator::Context;
+use crate::operator::cluster::{ApiError, Cluster, Scale};
+use crate::operator::coordinator::{Request, Written};
+use crate::operator::lease::Term;
+use crate::operator::records::{Identity, Raw, SessionRecord};
+use crate::operator::trust::{Endpoint, Trust, Unresolved};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// One pool, in one term of leadership.
+pub struct Scope {
+    pub context: Arc<Context>,
+    pub term: Arc<Term>,
+    pub namespace: String,
+    pub name: String,
+}
+
+impl Scope {
+    /// The way to the API server for anything that changes it.
+    pub(super) fn leading(&self) -> Result<&Cluster, ApiError> {
+        self.term
+            .is_current()
+            .then_some(&self.context.cluster)
+            .ok_or_else(|| ApiError::unanswered("no longer the leader"))
+    }
+
+    pub(super) fn trust(&self) -> &Trust {
+        self.context.trust.get().expect("pools only run after the operator has loaded its key")
+    }
+
+    pub(super) fn count_error(&self, reason: &str, error: &ApiError) {
+        tracing::warn!(%error, reason, "a write failed");
+        self.context.metrics.errors.with_label_values(&[&self.namespace, &self.name, reason]).inc();
+    }
+
+    pub(super) async fn write_status(&self, session: &Identity, status: &SessionStatus) -> Written {
+        let _turn = self.context.writers.acquire().await;
+        let stored = async {
+            let cluster = self.leading()?;
+            match cluster.write_status::<Session>(&self.namespace, session, status).await {
+                Err(error) if error.is_conflict() || error.is_not_found() => {
+                    cluster.get::<Session, Raw<Session>>(&self.namespace, &session.name).await
+                }
+                written => written.map(Some),
+            }
+        };
+        match stored.await.map(|raw| raw.map(SessionRecord::from)) {
+            Ok(Some(record)) if record.id.uid == session.uid => {
+                let record = Arc::new(record);
+                self.context.store.update(&self.namespace, &record);
+                Written::Stored(record)
+            }
+            Ok(_) => Written::Deleted,
+            Err(error) => {
+                self.count_error("SessionWrite", &error);
+                if error.is_refusal() { Written::Refused(error.message) } else { Written::Unknown }
+            }
+        }
+    }
+
+    pub(super) async fn call(
+        &self,
+        Request { endpoint, uid, verb, call }: &Request,
+    ) -> Result<(), String> {
+        let address = self.trust().resolve(endpoint).await.map_err(|error| error.to_string())?;
+        self.leading().map_err(|error| error.message)?;
+        let called =
+            self.context.handoff.call(&address.to_string(), &self.token(), uid, *verb, call).await;
+        called.map_err(|error| format!("{} {error}", endpoint.address))
+    }
+
+    pub(super) async fn probe(&self, endpoint: &Endpoint) -> Result<Inventory, Why> {
+        let describe = |reason, cause: &dyn std::fmt::Display| {
+            (reason, format!("handoff port {}: {cause}", endpoint.address))
+        };
+        let ask = async {
+            let address = self.trust().resolve(endpoint).await.map_err(|error| match error {
+                Unresolved::Lookup(_) => describe(UNREACHABLE, &error),
+                Unresolved::NotAllowed => describe("AddressNotAllowed", &error),
+            })?;
+            self.context.handoff.inventory(&address.to_string(), &self.token()).await.map_err(|error| match error {
+                CallError::Unreachable(_) | CallError::TimedOut => describe(UNREACHABLE, &error),
+                _ if error.status() == Some(StatusCode::UNAUTHORIZED) => {
+                    let secret = keys::token_secret(&self.name);
+                    let cure = format!("it refuses the pool's token: mount the Secret {secret}, or delete that Secret if the operator's key has changed");
+                    describe("HandoffUnauthorized", &cure)
+                }
+                _ => describe("HandoffBroken", &format_args!("{error}: try `sojourn check-server`")),
+            })
+        };
+        tokio::time::timeout(PROBE_TIMEOUT, ask)
+            .await
+            .unwrap_or_else(|_| Err(describe(UNREACHABLE, &CallError::TimedOut)))
+    }
+
+    /// Whether `holder` is certainly gone, by fresh reads rather than by the caches.
+    pub(super) async fn is_gone(&self, holder: &Holder, endpoint: Option<&Endpoint>) -> bool {
+        if let Some((endpoint, instance)) = endpoint.zip(holder.instance.as_ref())
+            && let Ok(inventory) = self.probe(endpoint).await
+        {
+            return inventory.instance != *instance;
+        }
+        let (cluster, Holder { name, uid, .. }) = (&self.context.cluster, holder);
+        let found = tokio::try_join!(
+            cluster.uid_of::<Pod>(&self.namespace, name),
+            cluster.uid_of::<Server>(&self.namespace, name)
+        );
+        found.is_ok_and(|(pod, server)| pod.as_ref() != Some(uid) && server.as_ref() != Some(uid))
+    }
+
+    /// UIDs never come back, so what a fresh read does not find can be released by anyone, any time.
+    pub(super) async fn is_deleted(&self, request: &Request) -> bool {
+        let _turn = self.context.writers.acquire().await;
+        let found =
+            self.context.cluster.uid_of::<Session>(&self.namespace, &request.call.name).await;
+        found.is_ok_and(|uid| uid.as_deref() != Some(&request.uid))
+    }
+
+    pub(super) async fn delete_session(&self, session: &Identity) {
+        let _turn = self.context.writers.acquire().await;
+        if let Err(error) =
+            async { self.leading()?.delete::<Session>(&self.namespace, session).await }.await
+        {
+            self.count_error("SessionDelete", &error);
+        }
+    }
+
+    pub(super) async fn scale(
+        &self,
+        workload: &Workload,
+        change: Option<&Scale>,
+    ) -> Result<Scale, Why> {
+        let scale = async |change| self.leading()?.scale(&self.namespace, workload, change).await;
+        let answer = match scale(change).await {
+            Err(error) if error.is_conflict() => scale(None).await,
+            answer => answer,
+        };
+        let Workload { kind, name, .. } = workload;
+        answer.map_err(|error| match error.code {
+            Some(404) => (
+                super::scaler::NOT_FOUND,
+                format!("there is no {kind} {name:?} with a scale subresource in this namespace"),
+            ),
+            Some(403) => (
+                "Forbidden",
+                format!(
+                    "the operator may not scale a {kind}: add it to the chart's scalableResources"
+                ),
+            ),
+            _ => ("ScaleFailed", error.message),
+        })
+    }
+
+    fn token(&self) -> String {
+        self.trust().token(&self.namespace, &self.name)
+    }
+}

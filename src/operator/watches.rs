@@ -1,0 +1,52 @@
+//! Keeps the store in step with the API server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use kube::runtime::watcher::{self, Event, watcher};
+use kube::{Api, Resource};
+use tokio::sync::oneshot;
+
+use super::Context;
+use super::records::Raw;
+use super::store::Record;
+
+const PAGE_SIZE: u32 = 1000;
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// Short, so that an outage is not followed by a second one of waiting.
+const SLOWEST_RETRY: Duration = Duration::from_secs(3);
+
+/// Runs for ever. `listed` fires once the first list is in the store.
+pub async fn run<R: Record>(
+    context: Arc<Context>,
+    api: Api<Raw<R::Kind>>,
+    listed: oneshot::Sender<()>,
+) {
+    let (store, resource) = (&context.store, R::Kind::plural(&()));
+    let mut events = watcher(api, watcher::Config::default().page_size(PAGE_SIZE)).boxed();
+    let (mut listed, mut listing, mut retry) = (Some(listed), 0, FIRST_RETRY);
+    while let Some(event) = events.next().await {
+        match event {
+            Ok(event) => {
+                // A list that fails starts over with `Init`, which is therefore no sign of recovery.
+                let (recovered, complete) =
+                    (!matches!(event, Event::Init), matches!(event, Event::InitDone));
+                store.take::<R>(event, &mut listing);
+                if recovered {
+                    retry = FIRST_RETRY;
+                }
+                if complete {
+                    context.metrics.lists.with_label_values(&[&resource]).inc();
+                    listed.take().map(|listed| listed.send(()));
+                }
+            }
+            Err(error) => {
+                tracing::warn!(%resource, %error, "the watch failed; trying again");
+                context.metrics.watch_errors.with_label_values(&[&resource]).inc();
+                tokio::time::sleep(retry.mul_f64(rand::random_range(0.5..1.0))).await;
+                retry = (retry * 2).min(SLOWEST_RETRY);
+            }
+        }
+    }
+}

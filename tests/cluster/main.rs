@@ -1,0 +1,21 @@
+//! Sojourn as its users meet it: the real binaries, against a real API server.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "the tests' helpers fail by panicking too")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod balance;
+mod claims;
+mod commands;
+mod faults;
+mod fleet;
+mod handoff;
+mod install;
+mod lookups;
+mod monitoring;
+mod packing;
+mod placement;
+mod pods;
+mod trust;
+mod validation;

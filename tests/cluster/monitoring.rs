@@ -1,0 +1,166 @@
+//! The dashboard, the alerts and the live map, against the real programs that show them.
+
+use crate::handoff::{drain, rooms_on_a};
+use crate::support::*;
+
+/// The string under every `key`, at any depth.
+fn strings_under(value: &Value, key: &str) -> Vec<String> {
+    match value {
+        Value::Array(items) => items.iter().flat_map(|item| strings_under(item, key)).collect(),
+        Value::Object(fields) => {
+            let own = fields.get(key).and_then(Value::as_str).map(str::to_owned);
+            own.into_iter()
+                .chain(fields.values().flat_map(|field| strings_under(field, key)))
+                .collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+#[tokio::test]
+async fn every_query_of_the_dashboard_and_the_rules_works_in_prometheus() {
+    let space = Space::new().await;
+    let (operator, _a) = rooms_on_a(&space, 3, json!({})).await;
+    let _b = space.room_server("b", &[]).await;
+    space.edit("serverpools/rooms", json!({ "capacity": 10 })).await;
+    space.edit("sessions/room-0", json!({ "latencies": { "a": 5, "b": 5 } })).await;
+    let (_prometheus, url) = prometheus(&space, &operator, &format!("{}:17090", loopback())).await;
+    let ask = async |query: &str| {
+        let answer: Value = http()
+            .get(format!("{url}/api/v1/query"))
+            .query(&[("query", query)])
+            .send()
+            .await
+            .unwrap()
+            .json()
+            .await
+            .unwrap();
+        assert_eq!(answer["status"], "success", "{query}: {answer}");
+        answer["data"]["result"].as_array().unwrap().clone()
+    };
+    until(
+        "Prometheus has scraped",
+        async || ask("sojourn_moves_total").await,
+        |series| !series.is_empty(),
+    )
+    .await;
+    drain(&space, "a").await;
+    for query in ["rate(sojourn_hold_cost_total[1m]) > 0", "sojourn_move_cost_total == 6 * 600"] {
+        until(query, async || ask(query).await, |series| series.len() == 1).await;
+    }
+
+    let dashboard: Value =
+        serde_json::from_str(&read("deploy/chart/files/dashboard.json")).unwrap();
+    let rules: Value = serde_saphyr::from_str(&read("deploy/chart/files/rules.yaml")).unwrap();
+    let fill_in = |query: String| {
+        query
+            .replace("$__rate_interval", "1m")
+            .replace("$namespace", &space.name)
+            .replace("$pool", "rooms")
+    };
+    let panels: Vec<_> = strings_under(&dashboard, "expr").into_iter().map(fill_in).collect();
+    let alerts = strings_under(&rules, "expr");
+    assert!(panels.len() >= 10 && alerts.len() >= 8);
+    for query in &panels {
+        until(&format!("{query} has data"), async || ask(query).await, |series| !series.is_empty())
+            .await;
+    }
+    for query in &alerts {
+        assert_eq!(ask(query).await, [] as [Value; 0], "{query} fires on a healthy pool");
+    }
+    let all = [panels, alerts, strings_under(&dashboard, "query")].concat().join(" ");
+    for name in all
+        .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("sojourn_"))
+    {
+        assert!(!ask(name).await.is_empty(), "no metric is called {name}");
+    }
+
+    let mut promtool = tool("promtool");
+    promtool.args(["check", "metrics"]);
+    run(promtool, &operator.metrics_text().await).await.ok();
+}
+
+#[tokio::test]
+async fn each_alert_fires_when_it_should_and_not_before() {
+    let mut promtool = tool("promtool");
+    promtool.args(["test", "rules"]).arg(checkout("tests/cluster/rules.test.yaml"));
+    run(promtool, "").await.ok();
+    let rules: Value = serde_saphyr::from_str(&read("deploy/chart/files/rules.yaml")).unwrap();
+    let tests = read("tests/cluster/rules.test.yaml");
+    assert!(
+        strings_under(&rules, "alert").iter().all(|alert| tests.contains(alert)),
+        "an alert has no test"
+    );
+}
+
+/// The page as Chromium has it after its script has run.
+async fn in_chromium(space: &Space, url: &str) -> String {
+    let mut chromium = tool("chromium");
+    let quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync";
+    chromium
+        .args(quiet.split(' '))
+        .args(["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"]);
+    chromium
+        .arg(format!("--user-data-dir={}", space.file("chromium").display()))
+        .env("HOME", space.file(""));
+    // The sandbox cannot start as root, nor from a package that was only unpacked.
+    if nix::unistd::geteuid().is_root() || !std::path::Path::new("/usr/bin/chromium").exists() {
+        chromium.arg("--no-sandbox");
+    }
+    chromium.args(["--virtual-time-budget=2000", "--dump-dom", url]);
+    run(chromium, "").await.ok()
+}
+
+#[tokio::test]
+async fn the_map_shows_servers_sessions_and_moves_and_names_stay_text() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    let markup = r#"<img src=x onerror="document.title='owned'">"#;
+    space.pool(json!({ "sites": [{ "name": markup, "location": { "lat": 50, "lon": 8 } }] })).await;
+    space.server("marked-up", json!({ "site": markup })).await;
+    space.server("plain", json!({ "location": { "lat": 40, "lon": -3 } })).await;
+    space.until_ready_servers(2).await;
+    space.rooms(0..3, json!({ "location": { "lat": 48, "lon": 2 } })).await;
+    space.create("ServerPool", "flat", json!({})).await;
+    space.server("bar-only", json!({ "pool": "flat", "capacity": 4 })).await;
+    space.session("nowhere", json!({ "pool": "flat" })).await;
+    space.until_placed().await;
+
+    let address = format!("{}:17090", loopback());
+    let _ui = Process::start(
+        space.command("sojourn").args(["ui", "-n", &space.name, "--listen", &address]),
+        &space.file("ui.log"),
+    );
+    let url = format!("http://{address}/");
+    let scene =
+        async || http().get(format!("{url}scene.json")).send().await.ok()?.text().await.ok();
+    until("the page is up", scene, |scene| {
+        scene.as_ref().is_some_and(|scene| scene.contains("room-2"))
+    })
+    .await;
+    space.run("sojourn drain marked-up").await.ok();
+    until("the page has the moves", scene, |scene| {
+        scene.as_ref().is_some_and(|scene| scene.matches("\"Drain\"").count() == 3)
+    })
+    .await;
+
+    let page = in_chromium(&space, &url).await;
+    let counts = ["<svg", "<circle", "class=\"server\"", "class=\"bar\"", "→ plain"]
+        .map(|part| page.matches(part).count());
+    assert_eq!(counts, [1, 3, 2, 3, 3], "{page}");
+    assert!(
+        page.contains("width: 25%")
+            && page.contains("&lt;img src=x")
+            && !page.contains("<img")
+            && page.contains("<title>Sojourn"),
+        "{page}"
+    );
+
+    assert_eq!(
+        http().get(&url).header("host", "elsewhere.example").send().await.unwrap().status(),
+        403
+    );
+    assert_eq!(http().post(format!("{url}scene.json")).send().await.unwrap().status(), 405);
+    space.run("sojourn ui --listen 0.0.0.0:0").await.fails_with(&["loopback"]);
+}

@@ -1,0 +1,86 @@
+# For `promtool test rules`. Each alert is silent at minute 9, and fires after the trouble that begins at minute 10.
+rule_files: [../../deploy/chart/files/rules.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_leader{job="sojourn",instance="a"}', values: 1x9 0x30}
+      - {series: 'sojourn_leader{job="sojourn",instance="b"}', values: 0x40}
+    alert_rule_test:
+      - {alertname: SojournHasNoLeader, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournHasNoLeader
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: sojourn, severity: critical}
+            exp_annotations: {summary: "No replica leads, so sessions are neither placed nor drained."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_state_lost_total{namespace="games",pool="rooms",reason="ServerGone"}', values: 0x9 3x30}
+    alert_rule_test:
+      - {alertname: SojournLostState, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournLostState
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: critical}
+            exp_annotations: {summary: "Sessions of games/rooms went on without their state."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_failover_held{namespace="games",pool="rooms"}', values: 0x9 1x30}
+    alert_rule_test:
+      - {alertname: SojournFailoverHeld, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournFailoverHeld
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: critical}
+            exp_annotations: {summary: "Most servers of games/rooms are unready at once."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_sessions{namespace="games",pool="rooms",phase="Pending"}', values: 0 0 0 0 0 0 0 4 4 0 2x30}
+      - {series: 'sojourn_sessions{namespace="games",pool="rooms",phase="Assigned"}', values: 9x40}
+    alert_rule_test:
+      - {alertname: SojournSessionsPending, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournSessionsPending
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "Sessions of games/rooms have no server."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_handoff_failures_total{namespace="games",pool="rooms",reason="Load"}', values: 0 1x8 2+1x30}
+    alert_rule_test:
+      - {alertname: SojournHandoffsFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournHandoffsFailing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "Handoffs in games/rooms keep failing."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_server_load{namespace="games",pool="rooms",server="rooms-1"}', values: 50x40}
+      - {series: 'sojourn_server_capacity{namespace="games",pool="rooms",server="rooms-1"}', values: 50x9 40x30}
+    alert_rule_test:
+      - {alertname: SojournServerOverCapacity, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournServerOverCapacity
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {server: rooms-1, namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "rooms-1 is over capacity, and its excess has nowhere to go."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_errors_total{namespace="games",pool="rooms",reason="SessionWrite"}', values: 0 1x8 2+1x30}
+    alert_rule_test:
+      - {alertname: SojournWritesFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournWritesFailing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "The operator's writes for games/rooms keep failing."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_skipped_slots_total{namespace="games",pool="rooms"}', values: 0 1x8 2+1x30}
+    alert_rule_test:
+      - {alertname: SojournFallingBehind, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournFallingBehind
+        eval_time: 27m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "The operator does not keep up with the slots of games/rooms."}

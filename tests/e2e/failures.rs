@@ -1,0 +1,114 @@
+//! Pods and nodes die, and the loss is reported.
+
+use std::process::Command;
+
+use crate::Scratch;
+use crate::support::*;
+
+async fn node_of(space: &Space, pod: &str) -> String {
+    space.get(&format!("pods/{pod}")).await["spec"]["nodeName"].as_str().unwrap().to_owned()
+}
+
+fn docker(arguments: &[&str]) -> Command {
+    let mut docker = tool("docker");
+    docker.args(arguments);
+    docker
+}
+
+/// Signals the one process of `pod`, by its id on its node.
+async fn signal(space: &Space, pod: &str, signal: &str) {
+    let kill = r#"kill -s "$1" "$(grep -lz "^HOSTNAME=$0$" /proc/[0-9]*/environ 2>/dev/null | cut -d/ -f3)""#;
+    run(docker(&["exec", &node_of(space, pod).await, "sh", "-c", kill, pod, signal]), "")
+        .await
+        .ok();
+}
+
+/// The rooms whose status says that they have lost their state.
+async fn bereaved(space: &Space) -> Vec<String> {
+    let sessions = space.list("sessions").await;
+    let lost = sessions
+        .iter()
+        .filter(|session| condition(&session["status"], "StateLost")["status"] == "True");
+    lost.map(|session| session["metadata"]["name"].as_str().unwrap().to_owned()).collect()
+}
+
+#[tokio::test]
+async fn a_container_that_restarts_and_a_pod_that_vanishes_have_their_loss_reported() {
+    let space = Scratch::with_pool().await;
+    let writers = space.fill(9).await;
+    let pods = space.pods("app=rooms").await;
+
+    signal(&space, &pods[0], "KILL").await;
+    until("three rooms are reported", async || bereaved(&space).await, |rooms| rooms.len() == 3)
+        .await;
+    space.until_pods(3).await;
+
+    // Stopped first, or it would hand its rooms over even in the moment that a forced delete leaves.
+    signal(&space, &pods[1], "STOP").await;
+    let doomed = space.census().await[&pods[1]];
+    space.run(&format!("kubectl delete pod {} --force", pods[1])).await.ok();
+    until(
+        "the loss is counted",
+        async || space.metric("sojourn_state_lost_total").await,
+        |lost| *lost == 3.0 + doomed as f64,
+    )
+    .await;
+    space.until_pods(3).await;
+    let (damaged, reported) = (writers.progress().await.damaged_rooms, bereaved(&space).await);
+    assert!(
+        damaged.len() >= 3 && damaged.iter().all(|room| reported.contains(room)),
+        "{damaged:?} were damaged, {reported:?} reported"
+    );
+    space.until_event(&reported[0], "StateLost").await;
+}
+
+/// Thaws a node whatever becomes of the test.
+struct Frozen(String);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = docker(&["unpause", &self.0]).output();
+    }
+}
+
+#[tokio::test]
+async fn a_frozen_node_loses_its_rooms_and_gives_them_up_when_it_is_back() {
+    let space = Scratch::new().await;
+    space.deploy_rooms().await;
+    let spread = json!({ "topologyKey": "kubernetes.io/hostname", "maxSkew": 1, "whenUnsatisfiable": "DoNotSchedule",
+        "nodeTaintsPolicy": "Honor", "matchLabelKeys": ["pod-template-hash"], "labelSelector": { "matchLabels": { "app": "rooms" } } });
+    space.edit("deployments/rooms", json!({ "replicas": 2, "template": { "spec": { "topologySpreadConstraints": [spread] } } })).await;
+    space
+        .edit(
+            "serverpools/rooms",
+            json!({ "migration": { "failoverAfter": "5s", "paused": true } }),
+        )
+        .await;
+    space.run("kubectl rollout status deployment/rooms --timeout=3m").await.ok();
+    space.until_pods(2).await;
+    let writers = space.fill(10).await;
+    let pods = space.pods("app=rooms").await;
+
+    let node = Frozen(node_of(&space, &pods[0]).await);
+    run(docker(&["pause", &node.0]), "").await.ok();
+    until_within(
+        seconds(180),
+        "the rooms are taken",
+        async || space.census().await,
+        |census| census.get(&pods[1]) == Some(&10),
+    )
+    .await;
+    assert_eq!(bereaved(&space).await.len(), 5);
+    drop(node);
+
+    // The API server keeps the Authorization header for itself, so ask as a client would.
+    let taken = bereaved(&space).await;
+    for room in &taken {
+        let path = space.path(&format!("pods/{}:7070/proxy/rooms/{room}", pods[0]));
+        let request = || http::Request::get(&path).body(kube::client::Body::empty()).unwrap();
+        let ask = async || space.client.send(request()).await.unwrap().status();
+        until("the old owner has let go", ask, |status| *status == 421).await;
+    }
+    space.until_pods(2).await;
+    assert_eq!(writers.progress().await.damaged_rooms, taken);
+}
