@@ -2,13 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rstar::RTree;
-use rstar::primitives::GeomWithData;
-
 use super::geo::Space;
 use super::table::{Column, Table};
 use super::world::Server;
-use super::{Availability, Load, Point, Policy, ServerId};
+use super::{Availability, Index, Load, Point, Policy, ServerId};
 
 /// Servers that share a site and a location, and so cost a session the same. Tracking one
 /// deficit for all of them keeps a site of a thousand pods as cheap as a site of one.
@@ -21,15 +18,15 @@ pub(super) struct Spot(pub ServerId);
 struct Entry {
     location: Option<Point>,
     spot: Option<Spot>,
-    /// The servers of the spot that goes by this server's id.
-    neighbours: Vec<ServerId>,
 }
 
 #[derive(Default)]
 pub(super) struct Atlas {
     entries: Column<ServerId, Entry>,
+    /// The servers of the spot that goes by each id.
+    neighbours: Column<ServerId, Vec<ServerId>>,
     pub spots: Vec<Spot>,
-    pub located: RTree<GeomWithData<[f64; 3], Spot>>,
+    pub located: Index<Spot>,
     pub unlocated: Vec<Spot>,
     /// The kind of coordinates in use, if any server has a location.
     pub space: Option<Space>,
@@ -64,7 +61,7 @@ impl Atlas {
             if spot == Spot(id) {
                 atlas.spots.push(spot);
                 match location {
-                    Some(at) => located.push(GeomWithData::new(at.vector(), spot)),
+                    Some(at) => located.push((at, spot)),
                     None => atlas.unlocated.push(spot),
                 }
             }
@@ -75,7 +72,7 @@ impl Atlas {
                 atlas.bounds[1][axis] = atlas.bounds[1][axis].max(value);
             }
             atlas.entries.at(id).spot = Some(spot);
-            atlas.entries.at(spot.0).neighbours.push(id);
+            atlas.neighbours.at(spot.0).push(id);
             atlas.server_names.insert(offer.name.clone());
             atlas.site_names.extend(offer.site.clone());
             atlas.largest_capacity = atlas.largest_capacity.max(offer.capacity.unwrap_or_default());
@@ -83,7 +80,7 @@ impl Atlas {
         if atlas.largest_capacity == Load::ZERO {
             atlas.largest_capacity = Load::ONE;
         }
-        atlas.located = RTree::bulk_load(located);
+        atlas.located = Index::new(&located);
         atlas
     }
 
@@ -107,6 +104,6 @@ impl Atlas {
 
     /// Empty if `spot` has ceased to exist.
     pub fn servers_at(&self, spot: Spot) -> &[ServerId] {
-        self.entries.get(spot.0).map_or(&[], |entry| &entry.neighbours)
+        self.neighbours.get(spot.0).map_or(&[], Vec::as_slice)
     }
 }

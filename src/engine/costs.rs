@@ -2,7 +2,7 @@
 
 use super::atlas::Spot;
 use super::world::{Among, World};
-use super::{Obstacle, Point, Rate, ServerId, SessionId, Whereabouts};
+use super::{Load, Obstacle, Point, Rate, ServerId, SessionId, Whereabouts};
 
 /// The cost of a server that a session has no latency or distance to: a whole second's round
 /// trip, which makes it a last resort rather than a bargain.
@@ -18,6 +18,8 @@ pub(super) struct Costs<'a> {
     anchor: Option<Point>,
     /// Latencies by server name tell the servers of a spot apart; each is then its own spot.
     by_server: bool,
+    /// Any open server with more room than this takes the session.
+    need: Load,
 }
 
 impl World {
@@ -36,7 +38,7 @@ impl World {
             matches!(member, Whereabouts::Latencies(latencies)
                 if latencies.keys().any(|name| self.atlas.server_names.contains(name)))
         });
-        Costs { world: self, session, whereabouts, anchor, by_server }
+        Costs { world: self, session, whereabouts, anchor, by_server, need: self.need(session) }
     }
 
     pub fn hold(&self, session: SessionId, server: ServerId) -> Rate {
@@ -107,7 +109,9 @@ impl Costs<'_> {
             self.world.admits(self.session, id, Among::Open)
                 || self.world.home(self.session) == Some(id)
         };
-        self.servers_at(&spot).iter().any(open)
+        // The first test settles most cases, and reads only tables that fit the processor's cache.
+        self.need < self.world.vacancy(spot.0) && self.spot_of(spot.0) == Some(spot)
+            || self.servers_at(&spot).iter().any(open)
     }
 
     /// The least loaded server at `spot` that takes the session.
@@ -136,11 +140,8 @@ impl Costs<'_> {
             return;
         }
         if let Some(anchor) = self.indexed_anchor() {
-            // No chord is longer than its arc, so this ball holds every candidate.
-            let radius = limit.0 * self.world.policy.distance_per_cost * (1.0 + 1e-9);
-            let near =
-                self.world.atlas.located.locate_within_distance(anchor.vector(), radius * radius);
-            near.for_each(|entry| visit(entry.data));
+            let radius = limit.0 * self.world.policy.distance_per_cost;
+            self.world.atlas.located.each_within(anchor, radius, &mut visit);
         }
         self.each_unindexed(visit);
     }
@@ -162,15 +163,12 @@ impl Costs<'_> {
             }
         };
         if let Some(anchor) = self.indexed_anchor() {
-            let outwards =
-                self.world.atlas.located.nearest_neighbor_iter_with_distance_2(anchor.vector());
-            for (entry, chord_squared) in outwards {
-                let floor =
-                    anchor.space().arc(chord_squared.sqrt()) / self.world.policy.distance_per_cost;
-                if best.as_ref().is_some_and(|best| floor > best.0.0 * (1.0 + 1e-9)) {
+            for (distance, (_, spot)) in self.world.atlas.located.outwards(anchor) {
+                let floor = Rate(distance / self.world.policy.distance_per_cost);
+                if best.as_ref().is_some_and(|best| floor > best.0) {
                     break;
                 }
-                weigh(entry.data, &mut best);
+                weigh(spot, &mut best);
             }
         }
         self.each_unindexed(|spot| weigh(spot, &mut best));

@@ -184,11 +184,15 @@ impl Dispatcher {
         }
     }
 
-    pub fn next_optional(&mut self, world: &mut World) -> Option<Decision> {
+    pub fn next_optional(&mut self, world: &mut World, looks: &mut usize) -> Option<Decision> {
         if world.policy.paused || !world.pool_can_start_move() {
             return None;
         }
-        while let Some(session) = self.due.pop(|server| world.server_can_start_move(server)) {
+        loop {
+            *looks = looks.checked_sub(1)?;
+            let Some(session) = self.due.pop(|server| world.server_can_start_move(server)) else {
+                break;
+            };
             let Some(home) = world.may_move(session).then(|| world.home(session)).flatten() else {
                 continue;
             };

@@ -11,9 +11,8 @@ pub(crate) enum Space {
 
 /// A place on a plane or on the Earth.
 ///
-/// Both are held as a vector in three dimensions. Straight-line distance between such vectors
-/// orders points as the great circle does, so one spatial index serves both, and neither the
-/// poles nor the date line is a special case.
+/// Both are held as a vector in three dimensions, so that neither the poles nor the date line is
+/// a special case.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Point {
     vector: [f64; 3],
@@ -54,7 +53,7 @@ impl Point {
         }
     }
 
-    pub(crate) fn vector(self) -> [f64; 3] {
+    pub(super) fn vector(self) -> [f64; 3] {
         self.vector
     }
 

@@ -31,6 +31,7 @@ mod dispatch;
 pub(crate) mod fleet;
 mod gauges;
 mod geo;
+mod index;
 mod inputs;
 mod optimum;
 mod outputs;
@@ -46,6 +47,7 @@ pub use algorithms::Algorithm;
 pub use gauges::Gauges;
 pub use geo::Point;
 pub(crate) use geo::Space;
+pub(crate) use index::Index;
 pub use inputs::{Availability, Demand, Link, Mobility, Motion, Offer, Policy, Whereabouts};
 pub use outputs::{
     Assignment, Decision, Exclusion, Obstacle, Plan, Reason, Schedule, Totals, Usage,

@@ -66,12 +66,7 @@ impl Pool {
         (self.all_changed, self.atlas_is_stale) = (true, true);
         self.strategy_is_stale = old.algorithm == self.world.policy.algorithm;
         if old.algorithm.schedules() != self.world.policy.algorithm.schedules() {
-            self.world
-                .sessions
-                .ids()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|session| self.world.rebook(session, |_| {}));
+            self.world.rebook_all(self.world.sessions.ids().collect());
         }
         self.refresh();
         self.dispatcher.policy_changed(&self.world, &old);
@@ -95,10 +90,7 @@ impl Pool {
         let same_on_atlas = (&old.name, &old.site, old.location, old.capacity, gone(&old))
             == (&new.name, &new.site, new.location, new.capacity, gone(new));
         if (&old.name, &old.site) != (&new.name, &new.site) {
-            self.sessions_on(server)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|session| self.world.rebook(session, |_| {}));
+            self.world.rebook_all(self.sessions_on(server).collect());
         }
         self.server_changed(server, !same_on_atlas);
     }
@@ -261,7 +253,14 @@ impl Pool {
 
     /// The next decision: placements first, then drains, then optional moves.
     pub fn poll(&mut self) -> Option<Decision> {
-        self.poll_required().or_else(|| self.dispatcher.next_optional(&mut self.world))
+        self.poll_required().or_else(|| self.poll_optional(&mut { usize::MAX }))
+    }
+
+    /// The next optional move. Each session that is looked at takes one from `looks`, and the
+    /// search stops when none is left.
+    pub(crate) fn poll_optional(&mut self, looks: &mut usize) -> Option<Decision> {
+        self.refresh();
+        self.dispatcher.next_optional(&mut self.world, looks)
     }
 
     /// Like [`poll`](Self::poll), but leaves optional moves for later.
@@ -368,7 +367,7 @@ impl Pool {
         self.all_changed = true;
         self.atlas_is_stale |= on_atlas;
         self.strategy_is_stale = true;
-        self.world.load_version += 1;
+        self.world.room_changed(server);
         self.dispatcher.server_changed(&self.world, server);
     }
 

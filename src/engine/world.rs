@@ -5,7 +5,7 @@
 use indexmap::IndexSet;
 
 use super::atlas::Atlas;
-use super::table::Table;
+use super::table::{Column, Table};
 use super::units::RateSum;
 use super::{
     Availability, Cost, Demand, Exclusion, Load, Mobility, Obstacle, Offer, Policy, Rate, Reason,
@@ -125,6 +125,7 @@ pub(super) struct World {
     pub indifferent: usize,
     /// The least room that the placed sessions could take between them.
     pub least_total: Load,
+    vacancies: Column<ServerId, Load>,
     moves: usize,
     rates: RateSum,
 }
@@ -181,6 +182,18 @@ impl World {
             .copied()
             .fold(demand.load, Load::min)
             .spread_over(self.period(session))
+    }
+
+    /// The room of `server` if it is open, and otherwise none.
+    pub fn vacancy(&self, server: ServerId) -> Load {
+        self.vacancies.get(server).copied().unwrap_or_default()
+    }
+
+    /// Any larger vacancy is sure to admit `session`. None is, if it tells servers apart.
+    pub fn need(&self, session: SessionId) -> Load {
+        let Demand { load, load_on, selector, claimed_at, .. } = &self.sessions[session].demand;
+        let all_alike = load_on.is_empty() && selector.is_empty() && claimed_at.is_none();
+        if all_alike { *load } else { Load::UNLIMITED }
     }
 
     /// The hold cost of all placed sessions together.
@@ -313,7 +326,7 @@ impl World {
         host.load += load;
         host.pinned += usize::from(resident.demand.mobility == Mobility::Never);
         self.indifferent += usize::from(resident.demand.whereabouts.members().is_empty());
-        self.load_version += 1;
+        self.room_changed(server);
     }
 
     /// Takes `session`, which has no reservation, off its server. Its rate stands until
@@ -327,7 +340,7 @@ impl World {
         self.least_total -= resident.least_load;
         host.pinned -= usize::from(resident.demand.mobility == Mobility::Never);
         self.indifferent -= usize::from(resident.demand.whereabouts.members().is_empty());
-        self.load_version += 1;
+        self.room_changed(server);
         self.room_version += 1;
         Some(server)
     }
@@ -345,7 +358,7 @@ impl World {
                 self.servers[server].moves += 1;
             }
         }
-        self.load_version += 1;
+        self.room_changed(server);
     }
 
     pub fn unreserve(&mut self, session: SessionId) -> Option<(ServerId, Reason)> {
@@ -360,8 +373,15 @@ impl World {
                 self.servers[server].moves -= 1;
             }
         }
-        self.load_version += 1;
+        self.room_changed(server);
         Some((server, reason))
+    }
+
+    /// The load or the offer of `server` has changed, or it has been removed.
+    pub fn room_changed(&mut self, server: ServerId) {
+        let open = self.servers.get(server).filter(|s| s.offer.availability == Availability::Open);
+        *self.vacancies.at(server) = open.map_or(Load::ZERO, Server::room);
+        self.load_version += 1;
     }
 
     /// Changes what `session` needs, and its bookings with it.
@@ -375,6 +395,11 @@ impl World {
         if let Some((server, reason)) = bound_for {
             self.reserve(session, server, reason);
         }
+    }
+
+    /// Works out afresh the room that `sessions` take.
+    pub fn rebook_all(&mut self, sessions: Vec<SessionId>) {
+        sessions.into_iter().for_each(|session| self.rebook(session, |_| {}));
     }
 
     /// Charges `session` what its server costs it now.

@@ -9,6 +9,13 @@ use crate::engine::atlas::Spot;
 use crate::engine::world::World;
 use crate::engine::{Cost, ServerId, SessionId, Slot};
 
+/// Bounds a pool's memory. Sessions share these equally, so in a large pool one with very many
+/// cheaper spots forgets the least promising, and may move a little late.
+const LEADERS_PER_POOL: usize = 1 << 22;
+const LEAST_SHARE: usize = 16;
+/// A spot is as promising as its deficit would be after this many more slots.
+const HORIZON: f64 = 16.0;
+
 #[derive(Default)]
 pub(super) struct Deficits {
     /// The spots with a positive deficit, sorted.
@@ -65,8 +72,18 @@ impl Deficits {
             }
         });
         if self.leaders.len() > known {
-            self.leaders.sort_unstable_by_key(|leader| leader.spot);
+            self.keep_at_most((LEADERS_PER_POOL / world.sessions.len()).max(LEAST_SHARE));
+            self.leaders.sort_by_key(|leader| leader.spot);
         }
+    }
+
+    fn keep_at_most(&mut self, share: usize) {
+        if self.leaders.len() > share {
+            let promise = |leader: &Leader| leader.after(HORIZON).0;
+            self.leaders.select_nth_unstable_by(share, |a, b| promise(b).total_cmp(&promise(a)));
+            self.leaders.truncate(share);
+        }
+        self.leaders.shrink_to(share);
     }
 
     pub fn leaders(&self) -> &[Leader] {
@@ -89,5 +106,31 @@ impl Deficits {
         let slots = growing.map(|leader| (limit - leader.past) / leader.per_slot).reduce(f64::min);
         // Rounding can make this a slot early, which costs one more look, but never late.
         slots.map(|slots| self.as_of.saturating_add((slots - 1e-6) as Slot))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::{Demand, Offer, Point, Policy, Pool, Whereabouts};
+
+    #[test]
+    fn a_large_pool_keeps_only_the_deficits_that_matter() {
+        let mut pool = Pool::new(Policy::default());
+        let at = |number: u32| Point::plane(10.0 * f64::from(number), 0.0);
+        let offer = |number| Offer { location: Some(at(number)), ..Offer::default() };
+        let servers: Vec<_> = (0..=200).map(|number| pool.add_server(offer(number))).collect();
+        let session =
+            pool.add_session(Demand { whereabouts: Whereabouts::At(at(200)), ..Demand::default() });
+        let kept_and_due = |pool: &mut Pool| {
+            let mut deficits = Deficits::default();
+            deficits.update(pool.current().0, session, servers[0]);
+            (deficits.leaders.capacity(), deficits.next_exceed(Cost(610.0)))
+        };
+        assert!(matches!(kept_and_due(&mut pool), (200.., Some(30))));
+        for _ in 0..100_000 {
+            pool.add_session(Demand::default());
+        }
+        assert_eq!(kept_and_due(&mut pool), (41, Some(30)));
     }
 }

@@ -85,7 +85,7 @@ algorithms! {
 
 impl Algorithm {
     /// Whether it gives sessions turns, so that capacity binds in each slot and not all the time.
-    pub(super) fn schedules(self) -> bool {
+    pub(crate) fn schedules(self) -> bool {
         matches!(
             self,
             Self::CPRConstant

@@ -2,14 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use rstar::RTree;
-use rstar::primitives::GeomWithData;
-
 use super::health::Standing;
 use super::scaler;
 use crate::api::{self, FleetAlgorithm, Location, ServerPoolSpec};
 use crate::engine::fleet::{FacilityLocation, MobileServers, Pace, ServiceCost, site_for};
-use crate::engine::{Point, Space, Whereabouts};
+use crate::engine::{Index, Point, Space, Whereabouts};
 use crate::operator::coordinator::Coordinator;
 
 const MAX_MOBILE: usize = 32;
@@ -18,6 +15,7 @@ const MAX_MOBILE: usize = 32;
 pub struct Planner {
     names: Vec<String>,
     points: Vec<Option<Point>>,
+    located: Index<usize>,
     rule: Rule,
     /// The service cost now, and what moving has cost since that was last read.
     pub service_cost: f64,
@@ -60,8 +58,11 @@ impl Planner {
             FleetAlgorithm::MobileServers => Rule::Mobile(None),
         };
         let names = spec.sites.iter().map(|site| site.name.clone()).collect();
+        let located: Vec<_> =
+            points.iter().zip(0..).filter_map(|(point, site)| Some(((*point)?, site))).collect();
         Self {
             names,
+            located: Index::new(&located),
             points,
             rule,
             service_cost: 0.0,
@@ -155,19 +156,11 @@ impl Planner {
     /// The load at each site. A user counts at the site that it names, or is nearest or fastest to.
     fn demand(&self, coordinator: &Coordinator) -> Vec<f64> {
         let numbers: BTreeMap<_, _> = self.names.iter().zip(0..).collect();
-        let located = self
-            .points
-            .iter()
-            .zip(0..)
-            .filter_map(|(point, site)| Some(GeomWithData::new((*point)?.vector(), site)));
-        let (index, mut demand) =
-            (RTree::bulk_load(located.collect()), vec![0.0; self.names.len()]);
+        let mut demand = vec![0.0; self.names.len()];
         for (user, load) in coordinator.users() {
             let site: Option<usize> = match user {
                 Whereabouts::Site(name) => numbers.get(name).copied(),
-                Whereabouts::At(point) => {
-                    index.nearest_neighbor(point.vector()).map(|entry| entry.data)
-                }
+                Whereabouts::At(point) => self.located.nearest(*point),
                 Whereabouts::Latencies(latencies) => {
                     let known = latencies
                         .iter()
