@@ -73,7 +73,7 @@ metrics! {
     state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state.";
     failover_held: IntGaugeVec = "sojourn_failover_held" [namespace, pool] "1 while so many servers are unready that failover is held back.";
     queue_depth: IntGaugeVec = "sojourn_queue_depth" [namespace, pool] "Sessions lined up for a decision or a status write.";
-    skipped_slots: IntCounterVec = "sojourn_skipped_slots_total" [namespace, pool] "Slots in which no optional move was decided because the operator was behind. They are charged all the same.";
+    late_slots: IntCounterVec = "sojourn_late_slots_total" [namespace, pool] "Slots that ended before the operator had looked at every session that was due in them. They are charged all the same.";
     observations: IntCounterVec = "sojourn_observations_total" [namespace, pool] "Observations applied.";
     errors: IntCounterVec = "sojourn_errors_total" [namespace, pool, reason] "Writes that failed and events that were dropped.";
     leader: IntGaugeVec = "sojourn_leader" [] "1 on the replica that leads, 0 on a standby.";

@@ -76,7 +76,7 @@ tests:
             exp_annotations: {summary: "The operator's writes for games/rooms keep failing."}
   - interval: 1m
     input_series:
-      - {series: 'sojourn_skipped_slots_total{namespace="games",pool="rooms"}', values: 0 1x8 2+1x30}
+      - {series: 'sojourn_late_slots_total{namespace="games",pool="rooms"}', values: 0 1x8 2+1x30}
     alert_rule_test:
       - {alertname: SojournFallingBehind, eval_time: 9m, exp_alerts: []}
       - alertname: SojournFallingBehind

@@ -43,7 +43,7 @@ groups:
         annotations:
           summary: The operator's writes for {{ $labels.namespace }}/{{ $labels.pool }} keep failing.
       - alert: SojournFallingBehind
-        expr: sum by (namespace, pool) (increase(sojourn_skipped_slots_total[5m])) > 0
+        expr: sum by (namespace, pool) (increase(sojourn_late_slots_total[5m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -16,6 +16,8 @@ mod simulation;
 mod sites;
 mod status;
 mod tasks;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -42,6 +44,10 @@ use tasks::Task;
 const WRITE_WINDOW: usize = 32;
 /// Optional work stops at this many, so that a new session never queues behind much of it.
 const OPTIONAL_WRITE_WINDOW: usize = 3;
+
+/// Sessions that are looked at for optional moves in one turn, which takes about a millisecond.
+/// News, and other pools, get their turn in between.
+const LOOKS_PER_TURN: usize = 1024;
 
 /// The time on a clock that only goes forward, and on the wall.
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,6 +93,8 @@ pub struct Coordinator {
     tickets: u64,
     /// Tasks that are writing, or waiting to try a write again.
     writing: usize,
+    /// What is left of this turn's looks.
+    looks: usize,
     phases: [usize; 3],
     retiring: bool,
 }
@@ -108,6 +116,7 @@ impl Coordinator {
             effects: VecDeque::new(),
             tickets: 0,
             writing: 0,
+            looks: LOOKS_PER_TURN,
             phases: [0; 3],
             retiring: false,
         }
@@ -125,7 +134,8 @@ impl Coordinator {
     pub fn configure(&mut self, settings: Settings) {
         self.slot_ends = self.slot_ends.min(self.now.elapsed + settings.policy.slot);
         self.handoff_timeout = settings.handoff_timeout;
-        if settings.policy.sites != self.engine.policy().sites {
+        let (old, new) = (self.engine.policy(), &settings.policy);
+        if (&old.sites, old.algorithm) != (&new.sites, new.algorithm) {
             self.entries.keys().for_each(|&session| self.notes.later(session, self.now.elapsed));
         }
         self.engine.set_policy(settings.policy);
@@ -133,11 +143,9 @@ impl Coordinator {
 
     pub fn set_members(&mut self, members: Vec<Member>) {
         for server in self.hosts.set_members(&mut self.engine, members) {
-            self.engine
-                .sessions_on(server)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|session| self.adopt(session));
+            for session in self.engine.sessions_on(server).collect::<Vec<_>>() {
+                self.adopt(session);
+            }
         }
         self.give_up_on_the_dead();
     }
@@ -183,9 +191,11 @@ impl Coordinator {
         }
     }
 
-    /// Moves the clock on. Returns how many slots went by with no chance to decide anything.
+    /// Moves the clock on, and begins a turn. Returns how many slots ended before there was time
+    /// to look at every session that was due in them.
     pub fn advance(&mut self, now: Now) -> u64 {
         self.now = now;
+        let cut_short = std::mem::replace(&mut self.looks, LOOKS_PER_TURN) == 0;
         while let Some(&(_, ticket)) = self.timers.first().filter(|(due, _)| *due <= now.elapsed) {
             self.timers.pop_first();
             self.timer_rang(ticket);
@@ -199,11 +209,14 @@ impl Coordinator {
         self.engine.end_slots(skipped + 1);
         self.hosts.sweep(&mut self.engine);
         self.engine.start_slot();
-        skipped
+        skipped + u64::from(cut_short)
     }
 
     /// When [`advance`](Self::advance) next has something to do.
     pub fn next_deadline(&self) -> Duration {
+        if self.looks == 0 {
+            return self.now.elapsed;
+        }
         let timer = self.timers.first().map(|(due, _)| *due);
         let note = self.notes.next_due().filter(|due| *due > self.now.elapsed);
         timer
@@ -220,7 +233,9 @@ impl Coordinator {
                 self.carry_out(&decision);
             } else if let Some(session) = self.notes.pop_urgent(self.now.elapsed) {
                 self.write_note(session);
-            } else if let Some(decision) = unhurried.then(|| self.engine.poll()).flatten() {
+            } else if let Some(decision) =
+                unhurried.then(|| self.engine.poll_optional(&mut self.looks)).flatten()
+            {
                 self.carry_out(&decision);
             } else if let Some(session) =
                 unhurried.then(|| self.notes.pop_later(self.now.elapsed)).flatten()

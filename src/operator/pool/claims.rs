@@ -22,8 +22,6 @@ type Entry<'a> = (&'a ClaimRecord, &'a SessionClaimSpec);
 
 #[derive(Default)]
 pub struct Claims {
-    /// Whether the stored claims have been read at all.
-    pub has_begun: bool,
     sites: Vec<(String, Option<Point>)>,
     tree: Option<Tree>,
     queues: HashMap<String, Queue>,
@@ -52,7 +50,6 @@ impl Claims {
         coordinator: &mut Coordinator,
         now: Now,
     ) -> Vec<(Urgency, Chore)> {
-        self.has_begun = true;
         let (mut by_session, mut changes) = (BTreeMap::<_, Vec<Entry<'_>>>::new(), Vec::new());
         for claim in claims.iter().filter(|claim| claim.status.phase != Some(ClaimPhase::Expired)) {
             match &claim.spec {

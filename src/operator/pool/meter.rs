@@ -46,8 +46,8 @@ impl Meter {
         meter
     }
 
-    pub fn count(&self, skipped_slots: u64, observations: usize) {
-        self.metrics().skipped_slots.with_label_values(&self.labels()).inc_by(skipped_slots);
+    pub fn count(&self, late_slots: u64, observations: usize) {
+        self.metrics().late_slots.with_label_values(&self.labels()).inc_by(late_slots);
         self.metrics().observations.with_label_values(&self.labels()).inc_by(observations as u64);
     }
 
