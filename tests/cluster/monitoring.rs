@@ -151,11 +151,19 @@ async fn the_map_shows_servers_sessions_and_moves_and_names_stay_text() {
     assert_eq!(counts, [1, 3, 2, 3, 3], "{page}");
     assert!(
         page.contains("width: 25%")
+            && page.contains("1 session ·")
             && page.contains("&lt;img src=x")
             && !page.contains("<img")
             && page.contains("<title>Sojourn"),
         "{page}"
     );
+
+    // A server that travels is drawn where it has got to.
+    space.apply(&read("deploy/examples/drones.yaml")).await;
+    until("the drone has arrived", scene, |scene| {
+        scene.as_ref().is_some_and(|scene| scene.contains(r#""capacity":null,"at":[60.0,80.0]"#))
+    })
+    .await;
 
     assert_eq!(
         http().get(&url).header("host", "elsewhere.example").send().await.unwrap().status(),

@@ -92,7 +92,8 @@ function drawPool(pool) {
   const columns = pool.servers.some((server) => server.at)
     ? [drawMap(pool, colourOf), html("div", {}, ...loads, ...moves)]
     : [html("div", {}, ...loads), html("div", {}, ...moves)];
-  const summary = [pool.algorithm, `${pool.sessions} sessions`, `${pool.pending} pending`].filter(Boolean);
+  const sessions = pool.sessions === 1 ? "1 session" : `${figure(pool.sessions)} sessions`;
+  const summary = [pool.algorithm, sessions, `${figure(pool.pending)} pending`].filter(Boolean);
   return html(
     "section",
     {},

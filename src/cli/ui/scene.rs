@@ -91,8 +91,7 @@ impl PoolScene {
         let servers =
             tables.servers.iter().filter(|server| *server.pool == *pool.id.name).map(|server| {
                 let spec = server.spec.clone().unwrap_or_default();
-                let point = spec
-                    .location
+                let point = (server.status.position.or(spec.location))
                     .and_then(|location| location.to_point("").ok())
                     .or_else(|| of_site(spec.site.as_ref()?));
                 on_globe |= point.is_some_and(|point| point.space() == Space::Globe);
