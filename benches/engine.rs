@@ -181,71 +181,67 @@ fn churning(algorithm: Algorithm, sessions: usize) -> f64 {
     batch / EVENTS as f64
 }
 
-/// Milliseconds for one event of a `sojourn simulate` workload, in a run of `events`. The fleet
-/// algorithms are not public, so they are timed through the command.
-fn per_event(workload: &str, events: usize) -> f64 {
-    let mut simulate = std::process::Command::new(env!("CARGO_BIN_EXE_sojourn"));
-    simulate.args(["simulate", "--seeds", "1"]).args(workload.split(' ')).arg(events.to_string());
-    let began = Instant::now();
-    assert!(simulate.output().is_ok_and(|output| output.status.success()));
-    began.elapsed().as_secs_f64() * 1e3 / events as f64
+/// Milliseconds for an event of a `sojourn simulate` workload: for each of the second `events`, and
+/// of the first. The fleet algorithms are not public, so they are timed through the command.
+fn late_and_early(workload: &str, events: usize) -> [f64; 2] {
+    let run = |events: usize| {
+        let mut simulate = std::process::Command::new(env!("CARGO_BIN_EXE_sojourn"));
+        simulate.args(["simulate", "--seeds", "1"]).args(workload.split(' '));
+        let began = Instant::now();
+        assert!(simulate.arg(events.to_string()).output().is_ok_and(|ran| ran.status.success()));
+        began.elapsed().as_secs_f64() * 1e3
+    };
+    let (first, both) = (run(events), run(2 * events));
+    [both - first, first].map(|millis| millis / events as f64)
 }
 
-fn main() {
-    if std::env::args().skip(1).any(|only| !only.starts_with("--") && only != "engine") {
-        return;
-    }
-    let row = |what: &str, ours: f64, baseline: f64, unit: &str| {
-        println!("{what}: {ours:.2} {unit} beside {baseline:.2}, ratio {:.3}", ours / baseline);
-    };
-    for workload in [
-        "facility --alpha 1.5 --sites 1000 --servers 100 --events",
-        "mobile --servers 10 --stride 3 --steps",
+fn row(what: &str, ours: f64, baseline: f64, unit: &str) {
+    println!("{what}: {ours:.2} {unit} beside {baseline:.2}, ratio {:.3}", ours / baseline);
+}
+
+fn fleets() {
+    for (workload, events) in [
+        ("facility --alpha 1.5 --sites 1000 --servers 100 --events", 500),
+        ("mobile --servers 10 --stride 3 --steps", 5_000),
     ] {
-        row(
-            &format!("{workload} 2000, per event, beside 500"),
-            per_event(workload, 2_000),
-            per_event(workload, 500),
-            "ms",
-        );
+        let [late, early] = late_and_early(workload, events);
+        row(&format!("{workload} {events}, each of as many more, beside those"), late, early, "ms");
     }
+}
+
+fn churn() {
     for algorithm in ["Reroute", "UnitBalance", "CPRConstant", "CPRLog", "CPRLinear"] {
         let [many, few] = [100_000, 10_000]
             .map(|sessions| churning(algorithm.parse().expect("a known name"), sessions) * 1e6);
-        row(
-            &format!("{algorithm}, a departure and an arrival, 100,000 sessions beside 10,000"),
-            many,
-            few,
-            "µs",
-        );
+        let what = "a departure and an arrival, 100,000 sessions beside 10,000";
+        row(&format!("{algorithm}, {what}"), many, few, "µs");
     }
+}
+
+fn tracking() {
+    const SESSIONS: usize = 1_000;
+    let each = |seconds: f64| seconds * 1e6 / SESSIONS as f64;
     for algorithm in [Algorithm::DTrackF, Algorithm::Adaptive] {
-        let [many, few] =
-            [10_000, 250].map(|servers| moving(algorithm, servers, 1_000, 200).0 * 1e3);
-        row(
-            &format!("{algorithm}, per session and slot, 10,000 servers beside 250"),
-            many,
-            few,
-            "µs",
-        );
-    }
-    let (indexed, scanned) =
-        (moving(Algorithm::DTrackF, 10_000, 200, 200), by_plain_scan(10_000, 200, 200));
-    assert_eq!(indexed.1, scanned.1, "the scan has to make the same decisions");
-    row(
-        "DTrackF, per session and slot, beside a plain scan",
-        indexed.0 * 5e3,
-        scanned.0 * 5e3,
-        "µs",
-    );
-    for algorithm in [Algorithm::DTrackF, Algorithm::Adaptive] {
+        let [many, few] = [10_000, 250].map(|servers| moving(algorithm, servers, SESSIONS, 200));
+        let what = format!("{algorithm}, per session and slot, 10,000 servers");
+        row(&format!("{what} beside 250"), each(many.0), each(few.0), "µs");
+        if algorithm == Algorithm::DTrackF {
+            let scan = by_plain_scan(10_000, SESSIONS, 200);
+            assert_eq!(many.1, scan.1, "the scan has to make the same decisions");
+            row(&format!("{what}, beside a plain scan"), each(many.0), each(scan.0), "µs");
+        }
         let seconds = moving(algorithm, 2_500, 100_000, 15).0;
         row(&format!("{algorithm}, 100,000 moving sessions, beside a slot"), seconds, 1.0, "s");
     }
-    row(
-        "A slot of 1,000,000 still sessions, beside 10,000",
-        standing(1_000_000) * 1e6,
-        standing(10_000) * 1e6,
-        "µs",
-    );
+    let [many, few] = [1_000_000, 10_000].map(|sessions| standing(sessions) * 1e6);
+    row("A slot of 1,000,000 still sessions, beside 10,000", many, few, "µs");
+}
+
+fn main() {
+    let only = std::env::args().skip(1).find(|argument| !argument.starts_with("--"));
+    for (name, part) in [("tracking", tracking as fn()), ("churn", churn), ("fleets", fleets)] {
+        if only.as_ref().is_none_or(|only| only.split(',').any(|wanted| wanted == name)) {
+            part();
+        }
+    }
 }

@@ -1,33 +1,45 @@
 //! How long one placement, and one move, keeps somebody waiting.
 
+use futures::stream::BoxStream;
+
 use super::*;
 
-const SAMPLES: usize = 500;
+const QUIET_SAMPLES: usize = 3_000;
+/// Few enough for the moves to outlast them.
+const BUSY_SAMPLES: usize = 500;
 const WAITING: usize = 10_000;
 
-/// Milliseconds from creating a session to a watch showing it assigned. With a `server`, this
-/// process writes the status itself.
-async fn one_placement(
-    space: &Space,
-    changes: &mut (impl Stream<Item = String> + Unpin),
-    name: &str,
-    server: Option<&Value>,
-) -> f64 {
-    let (began, quoted) = (Instant::now(), format!("\"{name}\""));
-    let write = async {
-        let session = space.session(name, json!({})).await;
-        if let Some(server) = server {
-            assign(space, &session, server).await;
-        }
-    };
-    let see =
-        async {
-            while !changes.next().await.is_some_and(|line| {
-                line.contains(&quoted) && line.contains(r#""phase":"Assigned""#)
-            }) {}
+/// Makes sessions one at a time, and times each.
+struct Stopwatch<'a> {
+    space: &'a Space,
+    changes: BoxStream<'static, String>,
+    made: usize,
+}
+
+impl<'a> Stopwatch<'a> {
+    async fn new(space: &'a Space, made: usize) -> Self {
+        Self { space, changes: watch(space, "sessions").await.boxed(), made }
+    }
+
+    /// Milliseconds from creating a session to a watch showing it assigned. With a `server`, this
+    /// process writes the status itself.
+    async fn place(&mut self, pool: &str, server: Option<&Value>) -> f64 {
+        self.made += 1;
+        let (name, began) = (format!("timed-{}", self.made), Instant::now());
+        let write = async {
+            let session = self.space.session(&name, json!({ "pool": pool })).await;
+            if let Some(server) = server {
+                assign(self.space, &session, server).await;
+            }
+        };
+        let marks = [&format!("\"{name}\""), r#""phase":"Assigned""#];
+        let is_assigned = |line: String| marks.iter().all(|mark| line.contains(mark));
+        let see = async {
+            while !is_assigned(self.changes.next().await.unwrap()) {}
             millis(began.elapsed())
         };
-    tokio::join!(write, see).1
+        tokio::join!(write, see).1
+    }
 }
 
 pub async fn create_to_assigned() {
@@ -37,46 +49,47 @@ pub async fn create_to_assigned() {
     space
         .pool(json!({ "placement": { "algorithm": "Greedy" }, "migration": { "paused": true } }))
         .await;
-    add_servers(&space, 0..50, &json!({ "site": "far" })).await;
+    space.create("ServerPool", "other", json!({})).await;
+    space.server("other", json!({ "pool": "other" })).await;
+    add_servers(&space, 0..50, |_| json!({ "site": "far" })).await;
     space.until_ready_servers(50).await;
     let server = space.get("servers/s0").await;
 
-    let (mut ours, mut theirs) = (watch(&space, "sessions").await, watch(&bare, "sessions").await);
+    let (mut ours, mut theirs) = (Stopwatch::new(&space, 0).await, Stopwatch::new(&bare, 0).await);
     let (mut quiet, mut baseline) = (Vec::new(), Vec::new());
-    for sample in 0..SAMPLES {
-        quiet.push(one_placement(&space, &mut ours, &format!("quiet-{sample}"), None).await);
-        baseline.push(
-            one_placement(&bare, &mut theirs, &format!("bare-{sample}"), Some(&server)).await,
-        );
+    for _ in 0..QUIET_SAMPLES {
+        quiet.push(ours.place("rooms", None).await);
+        baseline.push(theirs.place("rooms", Some(&server)).await);
     }
-    drop(ours);
+    drop((ours, theirs));
     let (quiet, baseline) = (quantiles(quiet), quantiles(baseline));
     row("Create to Assigned, median, beside a bare client", quiet[0], baseline[0], "ms");
     row("Create to Assigned, p99, beside a bare client", quiet[1], baseline[1], "ms");
 
     space.rooms(0..WAITING, json!({ "latencies": { "far": 50, "near": 5 } })).await;
-    operator
-        .until_metric("sojourn_sessions Assigned", |count| count == (WAITING + SAMPLES) as f64)
-        .await;
-    add_servers(&space, 50..100, &json!({ "site": "near" })).await;
+    let all = (WAITING + QUIET_SAMPLES) as f64;
+    operator.until_metric("sojourn_sessions Assigned", |count| count == all).await;
+    add_servers(&space, 50..100, |_| json!({ "site": "near" })).await;
     space.until_ready_servers(100).await;
-    let (mut changes, mut busy) = (watch(&space, "sessions").await, Vec::new());
+    let written = writes(&operator, "sessions").await;
+    let mut ours = Stopwatch::new(&space, QUIET_SAMPLES).await;
     space.edit("serverpools/rooms", json!({ "migration": { "paused": false } })).await;
-    changes.next().await;
-    for sample in 0..SAMPLES {
-        busy.push(one_placement(&space, &mut changes, &format!("busy-{sample}"), None).await);
+    ours.changes.next().await;
+    let (mut same, mut other) = (Vec::new(), Vec::new());
+    for _ in 0..BUSY_SAMPLES {
+        same.push(ours.place("rooms", None).await);
+        other.push(ours.place("other", None).await);
     }
+    drop(ours);
     let moved = operator.metric("sojourn_moves_total").await;
-    assert!(
-        moved > 0.0 && moved < WAITING as f64,
-        "the moves have to outlast the samples, but {moved} are done"
-    );
-    row(
-        "Create to Assigned, p99, while 10,000 wait to move, beside a quiet pool",
-        quantiles(busy)[1],
-        quiet[1],
-        "ms",
-    );
+    assert!(moved < WAITING as f64, "the moves have to outlast the samples");
+    for (pool, times) in [("the same", same), ("another", other)] {
+        let what = format!("The p99 while 10,000 wait to move in {pool} pool, beside a quiet one");
+        row(&what, quantiles(times)[1], quiet[1], "ms");
+    }
+    operator.until_metric("sojourn_moves_total", |count| count == WAITING as f64).await;
+    let for_moves = writes(&operator, "sessions").await - written - 2.0 * BUSY_SAMPLES as f64;
+    row("Session writes, beside moves with no handoff", for_moves, WAITING as f64, "writes");
 }
 
 pub async fn handoff_pause() {
@@ -90,7 +103,8 @@ pub async fn handoff_pause() {
     let writers = space.writers(&[&operator], 1, 1).await;
     let (bare, server) = (Space::on(&space.kubeconfig).await, space.get("servers/a").await);
 
-    let (mut changes, mut writes) = (watch(&space, "sessions").await, Vec::new());
+    let (mut changes, mut bare_writes) = (watch(&space, "sessions").await, Vec::new());
+    let written = writes(&operator, "sessions").await;
     for number in 0..MOVES {
         let status = space.status("sessions/room-0").await;
         let request =
@@ -108,9 +122,11 @@ pub async fn handoff_pause() {
         let session = bare.session(&format!("bare-{number}"), json!({})).await;
         let began = Instant::now();
         assign(&bare, &session, &server).await;
-        writes.push(millis(began.elapsed()));
+        bare_writes.push(millis(began.elapsed()));
     }
-    let (pause, write) = (quantiles(writers.assert_intact().await.pauses), quantiles(writes));
+    let (pause, write) = (quantiles(writers.assert_intact().await.pauses), quantiles(bare_writes));
     row("The pause of a 64 KiB room, median, beside one status write", pause[0], write[0], "ms");
     row("The pause of a 64 KiB room, p99, beside one status write", pause[1], write[1], "ms");
+    let for_moves = writes(&operator, "sessions").await - written;
+    row("Session writes, beside handoffs", for_moves, MOVES as f64, "writes");
 }

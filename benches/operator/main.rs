@@ -6,9 +6,11 @@
 mod support;
 
 mod latency;
+mod observations;
 mod scale;
 mod throughput;
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use futures::{Stream, StreamExt};
@@ -59,9 +61,17 @@ async fn operator(space: &Space) -> Operator {
     space.operator_with(&["--allow-cidr=127.0.0.0/8", "--lease-duration=60s"]).await
 }
 
-async fn add_servers(space: &Space, numbers: std::ops::Range<usize>, spec: &Value) {
-    let add = async |number| space.server(&format!("s{number}"), spec.clone()).await;
+/// Creates `sN` for each number.
+async fn add_servers(space: &Space, numbers: Range<usize>, spec: impl Fn(usize) -> Value) {
+    let add = async |number| space.server(&format!("s{number}"), spec(number)).await;
     futures::stream::iter(numbers).for_each_concurrent(16, add).await;
+}
+
+/// The requests so far that were to change a resource of this kind.
+async fn writes(operator: &Operator, kind: &str) -> f64 {
+    let metrics = operator.metrics().await;
+    let count = |method| metrics.sum(&format!("sojourn_api_requests_total {method} {kind}"));
+    ["POST", "PUT", "PATCH", "DELETE"].map(count).iter().sum()
 }
 
 /// Writes the status that the operator would have written to place `session` on `server`.
@@ -96,14 +106,6 @@ async fn watch(space: &Space, kind: &str) -> impl Stream<Item = String> + Unpin 
         .unwrap()
         .lines();
     lines.map(Result::unwrap).boxed()
-}
-
-/// How many changes with `mark` in them come per second, from the first to the `count`th.
-async fn rate_of(changes: impl Stream<Item = String>, mark: &str, count: usize) -> f64 {
-    let marked = changes.filter(|line| std::future::ready(line.contains(mark)));
-    let times: Vec<_> = marked.take(count).map(|_| Instant::now()).collect().await;
-    assert_eq!(times.len(), count, "the watch ended early");
-    (count - 1) as f64 / (times[count - 1] - times[0]).as_secs_f64()
 }
 
 fn millis(duration: Duration) -> f64 {

@@ -1,4 +1,4 @@
-//! Restart time and memory, at 10,000 sessions and at 100,000.
+//! Restart time and memory, at 10,000 sessions and at 100,000; then all of those start to move.
 
 use super::*;
 
@@ -7,7 +7,7 @@ pub async fn restart_and_memory() {
     space.pool(json!({})).await;
     let (mut present, mut peaks) = (0, Vec::new());
     for sessions in [10_000, 100_000] {
-        add_servers(&space, present / 100..sessions / 100, &json!({})).await;
+        add_servers(&space, present / 100..sessions / 100, observations::server).await;
         space.rooms(present..sessions, json!({})).await;
         present = sessions;
         let mut first = operator(&space).await;
@@ -37,8 +37,11 @@ pub async fn restart_and_memory() {
         until_within(seconds(300), "it has listed again", lists, |lists| *lists >= 2.0).await;
         assert_eq!(operator.metric("sojourn_moves_total").await, 0.0);
         peaks.push(operator.process.peak_memory());
+        if let [few, many] = peaks[..] {
+            row("Peak memory through a relist, 100,000 sessions beside 10,000", many, few, "MiB");
+            observations::keep_up(&space, &operator, sessions / 100).await;
+        }
     }
-    row("Peak memory through a relist, 100,000 sessions beside 10,000", peaks[1], peaks[0], "MiB");
 }
 
 /// Seconds for a bare client to read every session, in pages of the operator's size.

@@ -7,14 +7,14 @@ use super::*;
 
 const SESSIONS: usize = 10_000;
 const SERVERS: usize = 100;
-const ASSIGNED: &str = r#""phase":"Assigned""#;
+/// How often the end of a run is looked for. A watch would add to the API server's work.
+const GLANCE: Duration = Duration::from_millis(100);
 
 pub async fn placement() {
-    let (_plane, space) = fresh().await;
-    let bare = bare_rate(&Space::on(&space.kubeconfig).await).await;
-
+    let bare = bare_rate().await;
+    let (plane, space) = fresh().await;
     space.pool(json!({ "capacity": 110 })).await;
-    add_servers(&space, 0..SERVERS, &json!({})).await;
+    add_servers(&space, 0..SERVERS, |_| json!({})).await;
     let mut first = operator(&space).await;
     space.until_ready_servers(SERVERS).await;
     space.until_reason("servers/s99", "Ready", "Ready").await;
@@ -23,37 +23,58 @@ pub async fn placement() {
     space.rooms(0..SESSIONS, json!({})).await;
 
     let changes = watch(&space, "sessions").await;
-    let (operator, ours) = tokio::join!(operator(&space), rate_of(changes, ASSIGNED, SESSIONS));
+    let (operator, began) = tokio::join!(operator(&space), first_change(changes));
+    let cpu_before = [operator.process.cpu_seconds(), plane.cpu_seconds()];
+    while operator.metric("sojourn_sessions Assigned").await < SESSIONS as f64 {
+        tokio::time::sleep(GLANCE).await;
+    }
+    let ours = SESSIONS as f64 / began.elapsed().as_secs_f64();
+    let cpu = [operator.process.cpu_seconds() - cpu_before[0], plane.cpu_seconds() - cpu_before[1]];
+    row("Placements, beside a bare client", ours, bare, "a second");
+    row("Processor time, beside the API server's and etcd's", cpu[0], cpu[1], "s");
+
     let settled = |servers: &Vec<Value>| {
         servers.iter().all(|server| server["status"]["sessions"] == SESSIONS / SERVERS)
     };
     until("the counts are written", async || space.list("servers").await, settled).await;
-    let writes = ["sessions", "servers", "serverpools"]
-        .map(|kind| format!("sojourn_api_requests_total PUT {kind}"));
-    let metrics = operator.metrics().await;
-    let [sessions, servers, pools] = writes.map(|query| metrics.sum(&query));
-    let memory = operator.process.peak_memory();
-    row("Placements, beside a bare client", ours, bare, "a second");
+    space.until_status("serverpools/rooms", |status| status["pendingSessions"] == 0).await;
+    assert_eq!(space.census().await.into_values().collect::<Vec<_>>(), [100; SERVERS]);
+    let written = async || {
+        let counts = writes(&operator, "servers").await + writes(&operator, "serverpools").await;
+        [writes(&operator, "sessions").await, counts]
+    };
+    let [sessions, counts] = written().await;
     row("Session writes, beside placements", sessions, SESSIONS as f64, "writes");
-    row("Writes of counts, beside those", servers + pools, sessions, "writes");
-    drop((operator, _plane));
+    row("Writes of counts, beside those", counts, sessions, "writes");
+    tokio::time::sleep(seconds(10)).await;
+    let quiet = written().await.iter().sum::<f64>() - sessions - counts;
+    row("Writes in ten quiet slots, beside those", quiet, sessions, "writes");
+    let memory = operator.process.peak_memory();
+    drop((operator, plane));
 
     let (scheduler, scheduler_memory) = scheduler_rate().await;
     row("Placements, beside kube-scheduler", ours, scheduler, "a second");
     row("Peak memory, beside kube-scheduler", memory, scheduler_memory, "MiB");
 }
 
-/// At the best of several concurrencies, and timed through a watch as the operator is.
-async fn bare_rate(space: &Space) -> f64 {
+/// When the first change comes. The watch ends with it.
+async fn first_change(mut changes: impl Stream<Item = String> + Unpin) -> Instant {
+    changes.next().await.unwrap();
+    Instant::now()
+}
+
+/// At the best of several concurrencies, with nobody watching.
+async fn bare_rate() -> f64 {
+    let (_plane, space) = fresh().await;
     space.rooms(0..SESSIONS, json!({})).await;
-    add_servers(space, 0..1, &json!({})).await;
+    add_servers(&space, 0..1, |_| json!({})).await;
     let (sessions, server) = (space.list("sessions").await, space.get("servers/s0").await);
     let mut best = 0.0;
     for (batch, writers) in sessions.chunks(SESSIONS / 4).zip([8, 16, 32, 64]) {
-        let changes = watch(space, "sessions").await;
-        let write = stream::iter(batch)
-            .for_each_concurrent(writers, |session| assign(space, session, &server));
-        best = tokio::join!(write, rate_of(changes, ASSIGNED, batch.len())).1.max(best);
+        let began = Instant::now();
+        let write = |session| assign(&space, session, &server);
+        stream::iter(batch).for_each_concurrent(writers, write).await;
+        best = f64::max(best, batch.len() as f64 / began.elapsed().as_secs_f64());
     }
     best
 }
@@ -85,18 +106,16 @@ async fn scheduler_rate() -> (f64, f64) {
         "leaderElection": { "leaderElect": false },
     });
     std::fs::write(space.file("scheduler.json"), config.to_string()).unwrap();
-    let mut changes = watch(&space, "pods").await;
+    let changes = watch(&space, "pods").await;
     let mut command = tool("kube-scheduler");
     let scheduler = Process::start(
         command.arg("--secure-port=0").arg("--config").arg(space.file("scheduler.json")),
         &space.file("scheduler.log"),
     );
-    // The API server drops a watch that cannot keep up with this, so only the start is watched.
-    changes.next().await;
-    let began = Instant::now();
-    drop(changes);
+    let began = first_change(changes).await;
     while space.get("pods?fieldSelector=spec.nodeName%3D&limit=1").await["items"] != json!([]) {
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        // This look costs more than the operator's, so it is taken less often.
+        tokio::time::sleep(GLANCE * 3).await;
     }
     (SESSIONS as f64 / began.elapsed().as_secs_f64(), scheduler.peak_memory())
 }
@@ -105,7 +124,7 @@ pub async fn lookups() {
     let (_plane, space) = fresh().await;
     let operator = operator(&space).await;
     space.pool(json!({})).await;
-    add_servers(&space, 0..1, &json!({})).await;
+    add_servers(&space, 0..1, |_| json!({})).await;
     space.rooms(0..100, json!({})).await;
     space.until_placed().await;
     let address = operator.url.trim_start_matches("http://");

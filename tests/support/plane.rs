@@ -172,6 +172,11 @@ impl ControlPlane {
         .await;
     }
 
+    /// The processor time that the API server and etcd have used.
+    pub fn cpu_seconds(&self) -> f64 {
+        self.api_server.iter().chain(&self.etcd).map(Process::cpu_seconds).sum()
+    }
+
     pub fn kill_api_server(&mut self) {
         self.api_server = None;
     }
