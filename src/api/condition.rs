@@ -4,6 +4,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::engine::Algorithm;
+
 /// One fact about an object's state.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -66,6 +68,12 @@ impl Conditions<'_> {
             Some(at) => self.list[at] = condition,
             None => self.list.push(condition),
         }
+    }
+
+    /// Says which field of the spec, if any, the pool's algorithm does not read.
+    pub fn flag_unused(&mut self, unused: Option<(&str, Algorithm)>) {
+        let message = unused.map(|(field, algorithm)| format!("{algorithm} does not read {field}"));
+        self.flag("UnusedField", message.map(|message| ("NotForThisAlgorithm", message)));
     }
 
     /// Sets a condition that is only there while something is wrong.

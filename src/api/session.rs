@@ -214,7 +214,7 @@ pub struct SessionStatus {
     /// The handoff in flight.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<Box<Migration>>,
-    /// Ready; and while they apply, StateLost, HandoffFailed and SpecUnusable.
+    /// Ready; and while they apply, StateLost, HandoffFailed, SpecUnusable and UnusedField.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }

@@ -168,6 +168,26 @@ async fn what_depends_on_another_object_is_a_condition() {
 }
 
 #[tokio::test]
+async fn a_session_says_which_of_its_fields_the_algorithm_does_not_read() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    space.pool(json!({ "capacity": 5 })).await;
+    space.server("only", json!({})).await;
+    let motion = json!({ "heading": 0, "speed": 1 });
+    space.session("car", json!({ "location": { "x": 0, "y": 0 }, "motion": motion })).await;
+    space.session("sensor", json!({ "cadence": 8 })).await;
+    for (session, field) in [("sessions/car", "motion"), ("sessions/sensor", "cadence")] {
+        let message = space.until_reason(session, "UnusedField", "NotForThisAlgorithm").await;
+        assert_eq!(message, format!("Adaptive does not read spec.{field}"));
+    }
+    for (algorithm, session) in [("CPRLog", "sessions/sensor"), ("TargetAware", "sessions/car")] {
+        space.edit("serverpools/rooms", json!({ "placement": { "algorithm": algorithm } })).await;
+        space.until_status(session, |status| condition(status, "UnusedField").is_null()).await;
+    }
+    space.until_status("sessions/sensor", |status| status["schedule"].is_null()).await;
+}
+
+#[tokio::test]
 async fn an_object_that_cannot_be_decoded_is_reported_and_harms_no_other() {
     let plane = ControlPlane::bare().await;
     plane.install_crds().await;

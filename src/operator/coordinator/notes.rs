@@ -10,7 +10,7 @@ use super::Coordinator;
 use super::effects::Loss;
 use super::status::Draft;
 use crate::api::SessionStatus;
-use crate::engine::{Availability, ServerId, SessionId};
+use crate::engine::{Algorithm, Availability, Demand, ServerId, SessionId};
 
 /// Objects that were applied together get this long to arrive before one is told that it waits.
 const URGENT_DELAY: Duration = Duration::from_millis(200);
@@ -114,6 +114,9 @@ impl Coordinator {
             }
             Err(problem) => Some(("InvalidSpec", problem.clone())),
         });
+        let algorithm = self.engine.policy().algorithm;
+        let demand = record.demand.as_ref().ok().filter(|_| self.absence.is_none());
+        draft.unused_field(algorithm, demand.and_then(|demand| unused_field(demand, algorithm)));
         Some(draft)
     }
 
@@ -138,4 +141,10 @@ impl Coordinator {
         Some(draft.finish())
             .filter(|status| self.entry(session).record.status.as_ref() != Ok(status))
     }
+}
+
+fn unused_field(demand: &Demand, algorithm: Algorithm) -> Option<&'static str> {
+    let reads_motion = matches!(algorithm, Algorithm::TargetAware | Algorithm::DirectionAware);
+    let cadence = (demand.cadence > 1 && !algorithm.schedules()).then_some("spec.cadence");
+    cadence.or((demand.motion.is_some() && !reads_motion).then_some("spec.motion"))
 }

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use super::effects::Loss;
 use super::hosts::Party;
 use crate::api::{Conditions, Holder, LastMove, Migration, SessionPhase, SessionStatus};
-use crate::engine::{Plan, Reason};
+use crate::engine::{Algorithm, Plan, Reason};
 use crate::handoff::Epoch;
 
 /// The part of a status that says who owns the session. A write is good for as long as this is
@@ -112,6 +112,11 @@ impl Draft {
     /// What is wrong with the spec of a session that has a server all the same.
     pub fn spec_problem(&mut self, problem: Option<(&str, String)>) {
         self.conditions().flag("SpecUnusable", problem);
+    }
+
+    /// A field of the spec that the pool's algorithm does not read.
+    pub fn unused_field(&mut self, algorithm: Algorithm, field: Option<&str>) {
+        self.conditions().flag_unused(field.map(|field| (field, algorithm)));
     }
 
     fn conditions(&mut self) -> Conditions<'_> {

@@ -255,12 +255,7 @@ impl Survey<'_> {
             .as_ref()
             .ok()
             .and_then(|(spec, policy)| Some((spec.unused_field()?, policy.algorithm)));
-        conditions.flag(
-            "UnusedField",
-            unused.map(|(field, algorithm)| {
-                ("NotForThisAlgorithm", format!("{algorithm} does not read {field}"))
-            }),
-        );
+        conditions.flag_unused(unused);
         let taken = self.taken.first().map(|pod| ("NameTaken", format!("the pod {pod} is left out: a Server of its name belongs to another pool, or was written by hand")));
         conditions.flag("PodLeftOut", taken);
         match &self.sizing.outcome() {
