@@ -179,6 +179,8 @@ pub struct Motion {
 /// Where the session lives. This is the record of ownership: only the operator may write it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+// It has one writer, and tracking who owns each of its fields makes every write a tenth dearer.
+#[schemars(extend("x-kubernetes-map-type" = "atomic"))]
 #[non_exhaustive]
 pub struct SessionStatus {
     /// Pending, Assigned or Migrating.

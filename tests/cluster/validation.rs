@@ -135,6 +135,7 @@ async fn kubectl_shows_defaults_descriptions_and_columns_and_leaves_the_spec_alo
         now["metadata"]["managedFields"][0], applied["metadata"]["managedFields"][0],
         "kubectl still owns what it applied"
     );
+    assert_eq!(now["metadata"]["managedFields"][1]["fieldsV1"], json!({ "f:status": {} }));
 }
 
 #[tokio::test]
