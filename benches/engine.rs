@@ -24,7 +24,8 @@ struct Mesh {
 
 impl Mesh {
     fn new(servers: usize, sessions: usize) -> Self {
-        let (mut random, side) = (ChaCha8Rng::seed_from_u64(1), 100.0 * (servers as f64).sqrt());
+        let mut random = ChaCha8Rng::seed_from_u64(1);
+        let side = 100.0 * (servers as f64).sqrt();
         let mut anywhere = || [random.random_range(0.0..side), random.random_range(0.0..side)];
         let servers = (0..servers).map(|_| anywhere()).collect();
         let walker = |number: usize| {
@@ -152,7 +153,8 @@ fn standing(sessions: usize) -> f64 {
 /// under CPR, and on 100 otherwise.
 fn churning(algorithm: Algorithm, sessions: usize) -> f64 {
     const EVENTS: usize = 500;
-    let (mut random, mut policy) = (ChaCha8Rng::seed_from_u64(1), Policy::default());
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    let mut policy = Policy::default();
     let packs = algorithm.name().starts_with("CPR");
     policy.algorithm = algorithm;
     let mut pool = Pool::new(policy);

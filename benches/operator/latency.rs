@@ -55,7 +55,8 @@ pub async fn create_to_assigned() {
     space.until_ready_servers(50).await;
     let server = space.get("servers/s0").await;
 
-    let (mut ours, mut theirs) = (Stopwatch::new(&space, 0).await, Stopwatch::new(&bare, 0).await);
+    let mut ours = Stopwatch::new(&space, 0).await;
+    let mut theirs = Stopwatch::new(&bare, 0).await;
     let (mut quiet, mut baseline) = (Vec::new(), Vec::new());
     for _ in 0..QUIET_SAMPLES {
         quiet.push(ours.place("rooms", None).await);
@@ -101,9 +102,11 @@ pub async fn handoff_pause() {
     space.rooms(0..1, json!({})).await;
     space.configure_room("room-0", json!({ "padding": 64 << 10 })).await;
     let writers = space.writers(&[&operator], 1, 1).await;
-    let (bare, server) = (Space::on(&space.kubeconfig).await, space.get("servers/a").await);
+    let bare = Space::on(&space.kubeconfig).await;
+    let server = space.get("servers/a").await;
 
-    let (mut changes, mut bare_writes) = (watch(&space, "sessions").await, Vec::new());
+    let mut changes = watch(&space, "sessions").await;
+    let mut bare_writes = Vec::new();
     let written = writes(&operator, "sessions").await;
     for number in 0..MOVES {
         let status = space.status("sessions/room-0").await;
@@ -124,7 +127,8 @@ pub async fn handoff_pause() {
         assign(&bare, &session, &server).await;
         bare_writes.push(millis(began.elapsed()));
     }
-    let (pause, write) = (quantiles(writers.assert_intact().await.pauses), quantiles(bare_writes));
+    let pause = quantiles(writers.assert_intact().await.pauses);
+    let write = quantiles(bare_writes);
     row("The pause of a 64 KiB room, median, beside one status write", pause[0], write[0], "ms");
     row("The pause of a 64 KiB room, p99, beside one status write", pause[1], write[1], "ms");
     let for_moves = writes(&operator, "sessions").await - written;

@@ -24,7 +24,8 @@ pub async fn restart_and_memory() {
 
         let list = paged_list(&space).await;
         space.session(&format!("probe-{sessions}"), json!({})).await;
-        let (mut changes, began) = (watch(&space, "sessions").await, Instant::now());
+        let mut changes = watch(&space, "sessions").await;
+        let began = Instant::now();
         let placed = async { changes.next().await.map(|_| began.elapsed().as_secs_f64()).unwrap() };
         let (operator, restart) = tokio::join!(operator(&space), placed);
         row(&format!("Restart with {sessions} sessions, beside a paged list"), restart, list, "s");
@@ -47,7 +48,8 @@ pub async fn restart_and_memory() {
 /// Seconds for a bare client to read every session, in pages of the operator's size.
 async fn paged_list(space: &Space) -> f64 {
     let api = kube::Api::<sojourn::api::Session>::namespaced(space.client.clone(), &space.name);
-    let (mut params, began) = (kube::api::ListParams::default().limit(1_000), Instant::now());
+    let mut params = kube::api::ListParams::default().limit(1_000);
+    let began = Instant::now();
     loop {
         params.continue_token =
             api.list(&params).await.unwrap().metadata.continue_.filter(|token| !token.is_empty());

@@ -68,7 +68,8 @@ async fn bare_rate() -> f64 {
     let (_plane, space) = fresh().await;
     space.rooms(0..SESSIONS, json!({})).await;
     add_servers(&space, 0..1, |_| json!({})).await;
-    let (sessions, server) = (space.list("sessions").await, space.get("servers/s0").await);
+    let sessions = space.list("sessions").await;
+    let server = space.get("servers/s0").await;
     let mut best = 0.0;
     for (batch, writers) in sessions.chunks(SESSIONS / 4).zip([8, 16, 32, 64]) {
         let began = Instant::now();
@@ -147,8 +148,9 @@ pub async fn lookups() {
 async fn requests_per_second(address: &str, request: &str) -> f64 {
     let began = Instant::now();
     let connection = async |_| {
-        let (mut socket, mut answer, mut count) =
-            (tokio::net::TcpStream::connect(address).await.unwrap(), [0; 1024], 0);
+        let mut socket = tokio::net::TcpStream::connect(address).await.unwrap();
+        let mut answer = [0; 1024];
+        let mut count = 0;
         while began.elapsed() < seconds(1) {
             socket.write_all(request.as_bytes()).await.unwrap();
             let length = socket.read(&mut answer).await.unwrap();

@@ -298,8 +298,9 @@ impl ServerSpec {
 
 impl ServerPoolSpec {
     pub(crate) fn to_policy(&self) -> Result<Policy, Invalid> {
-        let (placement, migration, defaults) =
-            (&self.placement, &self.migration, Policy::default());
+        let placement = &self.placement;
+        let migration = &self.migration;
+        let defaults = Policy::default();
         if self.selector.is_some() && self.port.is_none() {
             return Err(Invalid::new("spec.port", "a pool with a selector needs a port"));
         }

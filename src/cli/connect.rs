@@ -57,10 +57,8 @@ impl Connection {
     /// For a command that acts in one namespace.
     pub async fn open(&self) -> anyhow::Result<Remote> {
         let config = self.config().await?;
-        let (namespace, url) = (
-            self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone()),
-            config.cluster_url.to_string(),
-        );
+        let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+        let url = config.cluster_url.to_string();
         Ok(Remote { client: client(config)?, namespace: Some(namespace), url })
     }
 }
@@ -104,8 +102,9 @@ impl Remote {
         &self,
         fields: &str,
     ) -> anyhow::Result<Vec<(String, R)>> {
-        let (api, mut params, mut all) =
-            (self.api::<R::Kind>(), ListParams::default().fields(fields).limit(1000), Vec::new());
+        let api = self.api::<R::Kind>();
+        let mut params = ListParams::default().fields(fields).limit(1000);
+        let mut all = Vec::new();
         loop {
             let page = self.request(api.list(&params)).await?;
             all.extend(

@@ -107,8 +107,9 @@ impl Explanation {
             let saving = here
                 .map(|here| here - hold_cost)
                 .filter(|saving| *saving > 0.0 && ruled_out.is_none());
-            let (name, load, capacity) =
-                (server.id.name.to_string(), server.status.load, server.status.capacity);
+            let name = server.id.name.to_string();
+            let load = server.status.load;
+            let capacity = server.status.capacity;
             Candidate {
                 name,
                 hold_cost,

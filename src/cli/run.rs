@@ -99,7 +99,8 @@ impl Run {
         let operator = Operator::new(connect::client(config)?, options)?;
 
         // Lookups go on while the last handoffs finish.
-        let (stop_leading, stop_serving) = (stop_signal()?, CancellationToken::new());
+        let stop_leading = stop_signal()?;
+        let stop_serving = CancellationToken::new();
         let tls = self
             .tls_cert_file
             .zip(self.tls_key_file)
@@ -132,8 +133,8 @@ impl Run {
 
 /// Fires on SIGTERM or SIGINT.
 fn stop_signal() -> std::io::Result<CancellationToken> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let stop = CancellationToken::new();
     let fire = stop.clone().drop_guard();
     tokio::spawn(async move {

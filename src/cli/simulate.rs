@@ -358,11 +358,9 @@ impl Contest {
 
 /// The bar shows only on a terminal.
 fn with_progress_bar(experiment: &Experiment<'_>) -> anyhow::Result<Report> {
-    let (progress, bar) = (
-        Progress::default(),
-        ProgressBar::no_length()
-            .with_style(ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left")?),
-    );
+    let progress = Progress::default();
+    let bar = ProgressBar::no_length()
+        .with_style(ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left")?);
     let (finished, report) = std::sync::mpsc::channel();
     std::thread::scope(|threads| {
         let progress = &progress;

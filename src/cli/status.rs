@@ -67,8 +67,8 @@ impl Status {
             }
         }
         for (namespace, server) in remote.list::<ServerRecord>(&only("spec.pool")).await? {
-            let (name, site) =
-                (server.id.name.to_string(), server.spec.ok().and_then(|spec| spec.site));
+            let name = server.id.name.to_string();
+            let site = server.spec.ok().and_then(|spec| spec.site);
             view(&mut views, namespace, &server.pool).servers.push(ServerView {
                 name,
                 site,
@@ -76,8 +76,8 @@ impl Status {
             });
         }
         for (namespace, session) in remote.list::<SessionRecord>(&only("spec.pool")).await? {
-            let (view, status) =
-                (view(&mut views, namespace, &session.pool), session.status.unwrap_or_default());
+            let view = view(&mut views, namespace, &session.pool);
+            let status = session.status.unwrap_or_default();
             match status.phase {
                 Some(SessionPhase::Assigned) => view.assigned += 1,
                 Some(SessionPhase::Migrating) => view.migrating += 1,

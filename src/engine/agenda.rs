@@ -159,7 +159,8 @@ impl WaitingRoom {
     pub fn call(&mut self, room_version: u64) -> Option<SessionId> {
         loop {
             if self.calling.is_none() && self.round != room_version {
-                (self.calling, self.round) = (Some(0), room_version);
+                self.calling = Some(0);
+                self.round = room_version;
             }
             let next = self.by_ticket.range(self.calling?..).next();
             self.calling = next.map(|(ticket, _)| ticket + 1);

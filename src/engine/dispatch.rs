@@ -97,10 +97,12 @@ impl Dispatcher {
             self.strategy = world.policy.algorithm.strategy();
             self.strategy.servers_changed(world);
             for (session, entry) in world.sessions.iter() {
-                entry.home.inspect(|home| self.strategy.adopted(world, session, home.server, None));
-                entry
-                    .bound_for
-                    .inspect(|(to, _)| self.strategy.reserved(world, session, to.server));
+                if let Some(home) = entry.home {
+                    self.strategy.adopted(world, session, home.server, None);
+                }
+                if let Some((to, _)) = entry.bound_for {
+                    self.strategy.reserved(world, session, to.server);
+                }
                 self.consider(world, session);
             }
         }
@@ -109,7 +111,9 @@ impl Dispatcher {
     /// `session` has a new home, of which the strategy has been told.
     pub fn settled(&mut self, world: &World, session: SessionId, from: Option<ServerId>) {
         self.let_down_by.take(session);
-        from.into_iter().chain(world.home(session)).for_each(|server| self.move_ended_at(server));
+        for server in [from, world.home(session)].into_iter().flatten() {
+            self.move_ended_at(server);
+        }
         self.consider(world, session);
         self.review_soon(session);
     }
@@ -122,11 +126,9 @@ impl Dispatcher {
     pub fn cancelled(&mut self, world: &World, session: SessionId, target: ServerId) {
         self.strategy.cancelled(world, session);
         *self.let_down_by.at(session) = Some(target);
-        world
-            .home(session)
-            .into_iter()
-            .chain([target])
-            .for_each(|server| self.move_ended_at(server));
+        for server in world.home(session).into_iter().chain([target]) {
+            self.move_ended_at(server);
+        }
         self.consider(world, session);
         self.review_soon(session);
     }
@@ -205,9 +207,9 @@ impl Dispatcher {
                     None => return Some(self.assign(world, session, to, Reason::Cheaper)),
                 },
                 Verdict::Stay { until, crowded_out } => {
-                    until
-                        .into_iter()
-                        .for_each(|slot| self.alarms.set(session, slot.max(world.slot + 1)));
+                    if let Some(slot) = until {
+                        self.alarms.set(session, slot.max(world.slot + 1));
+                    }
                     if crowded_out {
                         self.crowded_out.enter(session);
                     }

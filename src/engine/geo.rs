@@ -81,7 +81,8 @@ impl Point {
             return self.shifted(offset, share);
         }
         // Equal steps along a chord are unequal steps along its arc.
-        let (behind, ahead) = ((share * angle).sin(), ((1.0 - share) * angle).sin());
+        let behind = (share * angle).sin();
+        let ahead = ((1.0 - share) * angle).sin();
         self.shifted(offset, behind / (behind + ahead))
     }
 }
@@ -147,7 +148,8 @@ mod tests {
 
     #[test]
     fn a_share_of_the_way_is_that_share_of_the_distance() {
-        let (paris, tokyo) = (Point::globe(48.85, 2.35), Point::globe(35.68, 139.69));
+        let paris = Point::globe(48.85, 2.35);
+        let tokyo = Point::globe(35.68, 139.69);
         let travelled = paris.distance(paris.towards(tokyo, 0.2)).unwrap();
         assert!((travelled / paris.distance(tokyo).unwrap() - 0.2).abs() < 1e-9);
     }

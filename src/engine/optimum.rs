@@ -21,8 +21,8 @@ impl Optimum {
     /// Extends every schedule by `seconds` of the present costs, and returns what that adds to
     /// the optimum. While costs stand still a move is best made at once, so one long step is exact.
     fn extend(&mut self, world: &World, session: SessionId, seconds: f64) -> Cost {
-        let (costs, move_cost) =
-            (world.costs_from(session, &self.whereabouts), world.move_cost(session));
+        let costs = world.costs_from(session, &self.whereabouts);
+        let move_cost = world.move_cost(session);
         let usable = |spot: Spot| {
             costs.servers_at(&spot).iter().any(|&id| {
                 world.selects(session, id)
@@ -54,7 +54,7 @@ impl Optimum {
             }
         });
         self.behind.retain_mut(|(_, behind)| {
-            *behind = *behind - added;
+            *behind -= added;
             *behind < move_cost
         });
         self.behind.sort_by_key(|entry| entry.0);

@@ -63,7 +63,8 @@ impl Pool {
             return;
         }
         let old = std::mem::replace(&mut self.world.policy, policy);
-        (self.all_changed, self.atlas_is_stale) = (true, true);
+        self.all_changed = true;
+        self.atlas_is_stale = true;
         self.strategy_is_stale = old.algorithm == self.world.policy.algorithm;
         if old.algorithm.schedules() != self.world.policy.algorithm.schedules() {
             self.world.rebook_all(self.world.sessions.ids().collect());
@@ -144,7 +145,8 @@ impl Pool {
             let demand = Demand { whereabouts, ..entry.demand.clone() };
             self.update_session(session, demand);
         } else if *old != whereabouts {
-            (entry.demand.whereabouts, entry.relocated) = (whereabouts, true);
+            entry.demand.whereabouts = whereabouts;
+            entry.relocated = true;
             self.changed.push(session);
         }
     }

@@ -12,6 +12,7 @@ use super::{
     ServerId, SessionId, Slot, Usage,
 };
 
+#[derive(Default)]
 pub(super) struct Server {
     pub offer: Offer,
     pub residents: IndexSet<SessionId>,
@@ -27,9 +28,7 @@ pub(super) struct Server {
 
 impl Server {
     pub fn new(offer: Offer) -> Self {
-        let (load, leaving, arriving) = Default::default();
-        let residents = IndexSet::new();
-        Self { offer, residents, pinned: 0, load, leaving, arriving, arrivals: 0, moves: 0 }
+        Self { offer, ..Self::default() }
     }
 
     pub fn capacity(&self) -> Load {
@@ -88,12 +87,11 @@ pub(super) struct Session {
 
 impl Session {
     pub fn new(demand: Demand) -> Self {
-        let rate = Rate::ZERO;
         Self {
             demand,
             home: None,
             bound_for: None,
-            rate,
+            rate: Rate::ZERO,
             least_load: Load::ZERO,
             suspended: false,
             relocated: true,
@@ -156,7 +154,8 @@ impl World {
 
     /// The room that it would take there in a slot that it has.
     pub fn peak_load_on(&self, session: SessionId, server: ServerId) -> Load {
-        let (demand, offer) = (&self.sessions[session].demand, &self.servers[server].offer);
+        let demand = &self.sessions[session].demand;
+        let offer = &self.servers[server].offer;
         let by_site = || demand.load_on.get(offer.site.as_ref()?);
         demand.load_on.get(&offer.name).or_else(by_site).copied().unwrap_or(demand.load)
     }
@@ -318,7 +317,8 @@ impl World {
     pub fn move_in(&mut self, session: SessionId, server: ServerId) {
         let load = self.load_on(session, server);
         let least_load = self.least_load(session);
-        let (resident, host) = (&mut self.sessions[session], &mut self.servers[server]);
+        let resident = &mut self.sessions[session];
+        let host = &mut self.servers[server];
         resident.least_load = least_load;
         self.least_total += least_load;
         resident.home = Some(Booking { server, load });
@@ -399,7 +399,9 @@ impl World {
 
     /// Works out afresh the room that `sessions` take.
     pub fn rebook_all(&mut self, sessions: Vec<SessionId>) {
-        sessions.into_iter().for_each(|session| self.rebook(session, |_| {}));
+        for session in sessions {
+            self.rebook(session, |_| {});
+        }
     }
 
     /// Charges `session` what its server costs it now.

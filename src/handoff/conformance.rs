@@ -104,7 +104,8 @@ pub async fn check(address: &str, token: &str) -> std::io::Result<Vec<Finding>> 
         source: listener.local_addr()?.to_string(),
         snapshot: Arc::default(),
     };
-    let (snapshot, expected) = (examiner.snapshot.clone(), format!("Bearer {token}"));
+    let snapshot = examiner.snapshot.clone();
+    let expected = format!("Bearer {token}");
     let give = async move |headers: HeaderMap| match headers.get("authorization") {
         Some(token) if token == &expected => Ok(snapshot.lock().clone()),
         _ => Err(StatusCode::UNAUTHORIZED),

@@ -34,7 +34,8 @@ pub(super) struct Gate<S> {
 
 impl<S> Gate<S> {
     pub fn closed(state: S) -> Arc<Self> {
-        let (access, guards) = (watch::Sender::new(Access::Closed), watch::Sender::new(0));
+        let access = watch::Sender::new(Access::Closed);
+        let guards = watch::Sender::new(0);
         Arc::new(Self { state, access, guards, finished: AtomicBool::new(false) })
     }
 

@@ -111,7 +111,9 @@ impl<S> Handoff<S> {
 
     /// `None` once the handoff is over.
     pub fn action(&self) -> Option<Action<'_, S>> {
-        let (winner, loser, epoch) = (&self.winner, self.loser.as_ref(), self.epoch);
+        let winner = &self.winner;
+        let loser = self.loser.as_ref();
+        let epoch = self.epoch;
         let call = |server, verb, peer| Action::Call { server, verb, epoch, peer };
         Some(match self.step {
             Step::Intend => Action::Intend { to: winner },

@@ -143,7 +143,8 @@ async fn locate(app: &App, namespace: &str, name: &str, expected: bool) -> Resul
     };
     let mut session = app.context.store.session(namespace, name);
     if patience(session.as_deref()).is_some() {
-        let (began, (mut follower, _seat)) = (Instant::now(), follow(app, namespace, name)?);
+        let began = Instant::now();
+        let (mut follower, _seat) = follow(app, namespace, name)?;
         loop {
             session = follower.current();
             let Some(patience) = patience(session.as_deref()) else { break };

@@ -30,8 +30,8 @@ pub async fn run<R: Record>(
         match event {
             Ok(event) => {
                 // A list that fails starts over with `Init`, which is therefore no sign of recovery.
-                let (recovered, complete) =
-                    (!matches!(event, Event::Init), matches!(event, Event::InitDone));
+                let recovered = !matches!(event, Event::Init);
+                let complete = matches!(event, Event::InitDone);
                 store.take::<R>(event, &mut listing);
                 if recovered {
                     retry = FIRST_RETRY;

@@ -140,10 +140,8 @@ struct ContainerState {
 
 impl From<Raw<Pod>> for PodRecord {
     fn from(raw: Raw<Pod>) -> Self {
-        let (spec, status) = (
-            raw.spec::<PodSpec>().unwrap_or_default(),
-            raw.status::<PodStatus>().unwrap_or_default(),
-        );
+        let spec = raw.spec::<PodSpec>().unwrap_or_default();
+        let status = raw.status::<PodStatus>().unwrap_or_default();
         let mut labels = raw.labels();
         let pinned = labels.remove(keys::PINNED).is_some();
         let setting =

@@ -34,8 +34,8 @@ impl Outcome {
     pub(super) fn mean(algorithm: Algorithm, scores: &[Score], shared_optimum: Cost) -> Self {
         let count = scores.len() as f64;
         let mean = |of: fn(&Score) -> f64| scores.iter().map(of).sum::<f64>() / count;
-        let (hold_cost, move_cost) =
-            (mean(|score| score.totals.hold_cost.0), mean(|score| score.totals.move_cost.0));
+        let hold_cost = mean(|score| score.totals.hold_cost.0);
+        let move_cost = mean(|score| score.totals.move_cost.0);
         let optimal_cost =
             mean(|score| score.totals.sampled_optimal_cost.0) + shared_optimum.0 / count;
         let mut measures = BTreeMap::new();

@@ -41,7 +41,8 @@ fn scatter(random: &mut ChaCha8Rng, count: usize) -> Vec<Point> {
 fn rearrange(planner: &mut FacilityLocation, demand: &[f64], servers: &mut [usize]) -> f64 {
     let mut moves = 0.0;
     while let Some((from, to)) = planner.next_move(demand, servers, |_| true) {
-        (servers[from], moves) = (servers[from] - 1, moves + 1.0);
+        servers[from] -= 1;
+        moves += 1.0;
         servers[to] += 1;
     }
     moves
@@ -63,10 +64,11 @@ pub fn shifting_demand(
     // Each service cost meets the same events.
     let seed = random.random();
     let play = |(name, cost)| {
-        let (mut random, mut planner) =
-            (ChaCha8Rng::seed_from_u64(seed), FacilityLocation::new(alpha, beta, cost));
-        let (mut demand, mut servers, mut present) =
-            (vec![0.0; sites], vec![0; sites], vec![None; 10 * count]);
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let mut planner = FacilityLocation::new(alpha, beta, cost);
+        let mut demand = vec![0.0; sites];
+        let mut servers = vec![0; sites];
+        let mut present = vec![None; 10 * count];
         (0..count).for_each(|server| servers[server % sites] += 1);
         let (mut moves, mut service, mut least) = (0.0, 0.0, 0.0);
         for event in 0..events {
@@ -93,7 +95,8 @@ pub fn shifting_demand(
 /// whichever contested site has no server, which forces at least `count − 2` moves.
 pub fn facility_adversary(count: usize, phases: usize, (alpha, beta): (f64, f64)) -> Findings {
     let mut planner = FacilityLocation::new(alpha, beta, ServiceCost::Uncovered);
-    let (mut demand, mut servers) = (vec![0.0; count + 1], [vec![1; count], vec![0]].concat());
+    let mut demand = vec![0.0; count + 1];
+    let mut servers = [vec![1; count], vec![0]].concat();
     let (mut level, mut moves) = (0.0, 0.0);
     for _ in 0..phases {
         level += ((alpha - 1.0) * level + beta).ceil();
@@ -122,8 +125,9 @@ pub fn wandering_request(
     pace: Pace,
 ) -> Findings {
     let mut fleet = MobileServers::new(scatter(random, count), pace, random.random());
-    let (mut request, mut target, mut totals) =
-        (Point::plane(500.0, 500.0), scatter(random, 1)[0], (0.0, 0.0));
+    let mut request = Point::plane(500.0, 500.0);
+    let mut target = scatter(random, 1)[0];
+    let mut totals = (0.0, 0.0);
     for _ in 0..steps {
         match request.distance(target).filter(|&left| left > stride) {
             Some(left) => request = request.towards(target, stride / left),
@@ -150,7 +154,9 @@ pub fn small_line(
     const POINTS: usize = 16;
     let pace = Pace { top_speed: 1.0 + augmentation, augmentation, movement_cost };
     let mut fleet = MobileServers::new(vec![Point::plane(0.0, 0.0); 2], pace, random.random());
-    let (mut best, mut request, mut paid) = ([[f64::INFINITY; POINTS]; POINTS], 0usize, 0.0);
+    let mut best = [[f64::INFINITY; POINTS]; POINTS];
+    let mut request = 0usize;
+    let mut paid = 0.0;
     best[0][0] = 0.0;
     let near = |at: usize, reach: usize| at.saturating_sub(reach)..=(at + reach).min(POINTS - 1);
     for _ in 0..steps {

@@ -10,7 +10,8 @@ async fn replicas_in_the_east(space: &Space, wanted: u32) {
 #[tokio::test]
 async fn a_move_is_given_up_if_its_pod_never_comes_and_survives_a_restart_if_it_does() {
     let space = Space::new().await;
-    let (mut operator, _kubelet) = (space.operator().await, Kubelet::start(&space).await);
+    let mut operator = space.operator().await;
+    let _kubelet = Kubelet::start(&space).await;
     space.deploy_fleet().await;
     let standby = space.operator().await;
     space
@@ -45,7 +46,8 @@ async fn a_move_is_given_up_if_its_pod_never_comes_and_survives_a_restart_if_it_
 #[tokio::test]
 async fn a_mobile_pod_runs_at_the_site_nearest_its_position() {
     let space = Space::new().await;
-    let (_operator, _kubelet) = (space.operator().await, Kubelet::start(&space).await);
+    let _operator = space.operator().await;
+    let _kubelet = Kubelet::start(&space).await;
     space.deploy_fleet().await;
     space
         .edit(

@@ -46,8 +46,9 @@ async fn every_option_of_the_chart_renders_valid_objects() {
 
 #[tokio::test]
 async fn under_the_charts_rights_for_one_namespace_every_example_works() {
-    let (space, home, plane) =
-        (Space::new().await, Space::new().await, ControlPlane::shared().await);
+    let space = Space::new().await;
+    let home = Space::new().await;
+    let plane = ControlPlane::shared().await;
     let chart = checkout("deploy/chart");
     home.run(&format!(
         "helm install narrow {} --skip-crds --set watchNamespace={}",

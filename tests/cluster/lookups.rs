@@ -20,8 +20,8 @@ async fn a_lookup_needs_a_token_and_the_right() {
     space.session("here", json!({})).await;
     space.until_on("here", "only").await;
     space.session("waiting", json!({})).await;
-    let (reader, nobody) =
-        (space.account("reader", "get").await, space.account("nobody", "").await);
+    let reader = space.account("reader", "get").await;
+    let nobody = space.account("nobody", "").await;
     let get = |name: &str| http().get(operator.session_url(&space, name));
 
     let found = get("here").bearer_auth(&reader).send().await.unwrap();

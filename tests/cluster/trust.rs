@@ -13,7 +13,8 @@ async fn bystander(ip: std::net::Ipv4Addr) -> Proxy {
 #[tokio::test]
 async fn only_pods_and_allowed_ranges_are_called_and_no_redirect_is_followed() {
     let (space, neighbour) = (Space::new().await, Space::new().await);
-    let (allowed, forbidden) = (bystander(loopback()).await, bystander(loopback()).await);
+    let allowed = bystander(loopback()).await;
+    let forbidden = bystander(loopback()).await;
     let their_pod = bystander(neighbour.pod("theirs", json!({}), None).await).await;
     let target = forbidden.address;
     allowed.treat(move |_| Treatment::Redirect(target));
@@ -52,8 +53,8 @@ async fn only_pods_and_allowed_ranges_are_called_and_no_redirect_is_followed() {
 async fn a_token_or_a_server_of_one_namespace_is_nothing_in_another() {
     let plane = ControlPlane::bare().await;
     plane.install_crds().await;
-    let (mine, theirs) =
-        (Space::on(&plane.kubeconfig()).await, Space::on(&plane.kubeconfig()).await);
+    let mine = Space::on(&plane.kubeconfig()).await;
+    let theirs = Space::on(&plane.kubeconfig()).await;
     let operator =
         Operator::start(&mine, mine.command("sojourn").args(["run", "--allow-cidr=127.0.0.0/8"]))
             .await;

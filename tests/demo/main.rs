@@ -76,8 +76,8 @@ fn free_address(usual: u16) -> std::io::Result<String> {
 
 /// Each room's players tour western Europe, on a loop of their own.
 fn whereabouts(room: usize, seconds: f64) -> Value {
-    let (phase, reach) =
-        (room as f64 * 2.4, 0.45 + 0.55 * (room * 7 % ROOMS) as f64 / ROOMS as f64);
+    let phase = room as f64 * 2.4;
+    let reach = 0.45 + 0.55 * (room * 7 % ROOMS) as f64 / ROOMS as f64;
     let (north, east) = (phase + TAU * seconds / (100.0 + 5.0 * room as f64)).sin_cos();
     let rounded = |degrees: f64| (degrees * 100.0).round() / 100.0;
     json!({ "lat": rounded(46.3 + 6.5 * reach * north), "lon": rounded(3.0 + 9.5 * reach * east) })

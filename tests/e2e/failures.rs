@@ -54,7 +54,8 @@ async fn a_container_that_restarts_and_a_pod_that_vanishes_have_their_loss_repor
     )
     .await;
     space.until_pods(3).await;
-    let (damaged, reported) = (writers.progress().await.damaged_rooms, bereaved(&space).await);
+    let damaged = writers.progress().await.damaged_rooms;
+    let reported = bereaved(&space).await;
     assert!(
         damaged.len() >= 3 && damaged.iter().all(|room| reported.contains(room)),
         "{damaged:?} were damaged, {reported:?} reported"

@@ -41,8 +41,8 @@ async fn the_walkthrough_runs_as_written() {
 
 #[tokio::test]
 async fn an_upgrade_under_load_loses_nothing_and_pods_serve_on_after_an_uninstall() {
-    let (space, home) =
-        (Scratch::with_pool().await, Space::named(&kubeconfig(), "sojourn-system").await);
+    let space = Scratch::with_pool().await;
+    let home = Space::named(&kubeconfig(), "sojourn-system").await;
     let writers = space.fill(60).await;
     for room in 0..60 {
         space

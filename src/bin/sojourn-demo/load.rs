@@ -263,11 +263,9 @@ impl Writers {
             match history.map(|history| audit(&promised, &history.messages)) {
                 Some([0, 0, 0]) => {}
                 Some([lost, doubled, reordered]) => {
-                    (report.lost, report.doubled, report.reordered) = (
-                        report.lost + lost,
-                        report.doubled + doubled,
-                        report.reordered + reordered,
-                    );
+                    report.lost += lost;
+                    report.doubled += doubled;
+                    report.reordered += reordered;
                     report.damaged_rooms.push(format!("room-{room}"));
                 }
                 None => report.unreachable_rooms.push(format!("room-{room}")),

@@ -52,7 +52,8 @@ impl Serve {
         let bind = async |address| {
             TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
         };
-        let (clients, handoff) = (bind(self.listen).await?, bind(self.handoff_listen).await?);
+        let clients = bind(self.listen).await?;
+        let handoff = bind(self.handoff_listen).await?;
         let host =
             Host::new(Rooms { refuse_moves: self.refuse_moves }, Credential::file(self.token_file));
         let router = Router::new()

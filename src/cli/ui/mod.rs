@@ -88,8 +88,8 @@ async fn follow<R: Record<Kind: Resource<Scope = NamespaceResourceScope>>>(
     let (api, live) = (remote.api::<R::Kind>(), live.clone());
     remote.request(api.list(&ListParams::default().limit(1))).await?;
     tokio::spawn(async move {
-        let (mut events, mut listing) =
-            (watcher(api, watcher::Config::default()).default_backoff().boxed(), 0);
+        let mut events = watcher(api, watcher::Config::default()).default_backoff().boxed();
+        let mut listing = 0;
         while let Some(event) = events.next().await {
             *live.trouble.lock() = event
                 .map(|event| live.store.take::<R>(event, &mut listing))

@@ -95,10 +95,8 @@ impl PoolScene {
                     .and_then(|location| location.to_point("").ok())
                     .or_else(|| of_site(spec.site.as_ref()?));
                 on_globe |= point.is_some_and(|point| point.space() == Space::Globe);
-                let (name, load) = (
-                    server.id.name.clone(),
-                    loads.get(&Some(&*server.id.name)).copied().unwrap_or(0.0),
-                );
+                let name = server.id.name.clone();
+                let load = loads.get(&Some(&*server.id.name)).copied().unwrap_or(0.0);
                 ServerMark {
                     name,
                     site: spec.site,

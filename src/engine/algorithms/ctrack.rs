@@ -52,7 +52,8 @@ impl Tracker for CTrack {
         session: SessionId,
         home: ServerId,
     ) -> Verdict {
-        let (costs, limit) = (world.costs(session), world.move_cost(session) * world.policy.alpha);
+        let costs = world.costs(session);
+        let limit = world.move_cost(session) * world.policy.alpha;
         let here = costs.on(home);
         let per_slot = here.over(world.slot_seconds());
         let standing_still = !world.sessions[session].relocated;
@@ -69,7 +70,8 @@ impl Tracker for CTrack {
             if let Some(server) = choice {
                 return Verdict::Move(server);
             }
-            (bill.paid, bill.dormant) = (Cost::ZERO, standing_still);
+            bill.paid = Cost::ZERO;
+            bill.dormant = standing_still;
         }
         let counting = !bill.dormant && per_slot > Cost::ZERO;
         let until =

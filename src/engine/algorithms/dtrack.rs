@@ -38,8 +38,9 @@ impl Tracker for DTrack {
 
 impl DTrack {
     fn choose(&self, deficits: &Deficits, world: &World, session: SessionId) -> Option<ServerId> {
-        let (costs, move_cost, policy) =
-            (world.costs(session), world.move_cost(session), &world.policy);
+        let costs = world.costs(session);
+        let move_cost = world.move_cost(session);
+        let policy = &world.policy;
         let (least, cheapest) = costs.cheapest(Among::Open)?;
         // Anything dearer would be over the limit in its very first slot.
         let tolerable = least + Rate(move_cost.0 * policy.alpha / world.slot_seconds());

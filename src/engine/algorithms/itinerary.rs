@@ -126,7 +126,8 @@ impl Plan {
 
     /// `None` if the session has strayed, or is past the end.
     fn server_at(&self, here: Point) -> Option<ServerId> {
-        let (length, covered) = (self.start.distance(self.end)?, self.start.distance(here)?);
+        let length = self.start.distance(self.end)?;
+        let covered = self.start.distance(here)?;
         let astray = here.distance(self.start.towards(self.end, covered / length))?;
         let step = (covered / length * self.steps.len() as f64).round() as usize;
         self.steps.get(step).copied().filter(|_| astray <= length / 10.0)

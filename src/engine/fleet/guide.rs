@@ -62,10 +62,9 @@ impl Guide {
     /// Sends the server for which its own way, plus the best way of having served the window and
     /// ending up so, is least.
     fn work_function(&mut self, request: Point) {
-        let (count, requests) = (
-            self.servers.len(),
-            self.window.iter().map(|(point, _)| *point).chain([request]).collect::<Vec<_>>(),
-        );
+        let count = self.servers.len();
+        let requests =
+            self.window.iter().map(|(point, _)| *point).chain([request]).collect::<Vec<_>>();
         let score = |mover: usize| {
             // Each start and each request is followed by a later request, or by a final place.
             let step = |from: usize, to: usize| {

@@ -50,8 +50,9 @@ fn nearest(points: &[Point], to: Point) -> Option<usize> {
 
 impl MobileServers {
     pub fn new(positions: Vec<Point>, pace: Pace, seed: u64) -> Self {
-        let (guide, projected, random) =
-            (Guide::new(positions.clone()), positions.clone(), ChaCha8Rng::seed_from_u64(seed));
+        let guide = Guide::new(positions.clone());
+        let projected = positions.clone();
+        let random = ChaCha8Rng::seed_from_u64(seed);
         Self {
             positions,
             pace,
@@ -82,7 +83,8 @@ impl MobileServers {
     pub fn follow(&mut self, guides: &[Point], request: Point, eager: bool) -> (f64, f64) {
         let Some(closest) = nearest(&self.positions, request) else { return (0.0, 0.0) };
         let Pace { top_speed, augmentation, movement_cost } = self.pace;
-        let (before, away) = (self.positions.clone(), distance(self.positions[closest], request));
+        let before = self.positions.clone();
+        let away = distance(self.positions[closest], request);
         let partners =
             matching(before.len(), |own, guide| Some(distance(before[own], guides[guide]))).1;
         let following = |most: f64| {
@@ -92,10 +94,8 @@ impl MobileServers {
                 .map(|(&own, &partner)| step_towards(own, guides[partner], most))
                 .collect::<Vec<_>>()
         };
-        let (speed, brisk) = (
-            top_speed / (1.0 + augmentation),
-            top_speed * (1.0 + augmentation / 2.0) / (1.0 + augmentation),
-        );
+        let speed = top_speed / (1.0 + augmentation);
+        let brisk = top_speed * (1.0 + augmentation / 2.0) / (1.0 + augmentation);
 
         if !eager {
             self.positions = following(top_speed);

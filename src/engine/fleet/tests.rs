@@ -35,8 +35,9 @@ fn the_service_cost_stays_below_its_limit_after_every_event() {
         ][seed as usize % 3]
             .clone();
         let (alpha, beta) = [(1.0, 1.0), (1.5, 2.0), (2.0, 1.0), (1.0, 4.0)][seed as usize % 4];
-        let (mut planner, mut demand, mut servers) =
-            (FacilityLocation::new(alpha, beta, cost), [0.0f64; 7], [3, 0, 0, 0, 0, 0, 0]);
+        let mut planner = FacilityLocation::new(alpha, beta, cost);
+        let mut demand = [0.0f64; 7];
+        let mut servers = [3, 0, 0, 0, 0, 0, 0];
         for event in 0..200 {
             let site = random.random_range(0..7);
             demand[site] = (demand[site]
@@ -50,10 +51,8 @@ fn the_service_cost_stays_below_its_limit_after_every_event() {
                 servers[from] -= 1;
                 servers[to] += 1;
             }
-            let (found, least) = (
-                planner.service_cost(&demand, &servers),
-                brute_force(&planner, &demand, &mut [0; 7], 0, 3),
-            );
+            let found = planner.service_cost(&demand, &servers);
+            let least = brute_force(&planner, &demand, &mut [0; 7], 0, 3);
             if seed % 3 < 2 {
                 assert!(
                     found < alpha * least + beta && planner.least_cost(&demand, &servers) == least,
@@ -77,15 +76,16 @@ fn no_server_exceeds_its_speed_and_guides_stay_inside_the_outer_radius() {
             augmentation: 0.5,
             movement_cost: [1.0, 2.0, 8.0][seed as usize % 3],
         };
-        let (stride, depth) =
-            ([0.5, 3.0][seed as usize / 3 % 2], [0.0, 1.0][seed as usize / 6 % 2]);
+        let stride = [0.5, 3.0][seed as usize / 3 % 2];
+        let depth = [0.0, 1.0][seed as usize / 6 % 2];
         let mut fleet =
             MobileServers::new(vec![Point::plane(0.0, 0.0), Point::plane(-900.0, 0.0)], pace, seed);
         let ([mut x, mut y], mut heading, mut left) = ([0.0; 2], 0.0f64, 0.0);
         for step in 0..400 {
             heading += random.random_range(-0.3..0.3);
             let pull = if step < 300 { stride } else { 0.0 };
-            (x, y) = (x + pull * heading.cos(), y + pull * depth * heading.sin());
+            x += pull * heading.cos();
+            y += pull * depth * heading.sin();
             let (request, before) = (Point::plane(x, y), fleet.positions.clone());
             left = fleet.step(request).1;
             assert!(

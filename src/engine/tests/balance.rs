@@ -146,8 +146,8 @@ fn reroute_on_links_keeps_to_theorem_2_4() {
     let make = |random: &mut ChaCha8Rng| {
         let ways: [(&str, [&[usize]; 2]); 3] =
             [("a", [&[0, 1], &[3, 2]]), ("b", [&[1], &[0, 3, 2]]), ("d", [&[3, 0, 1], &[2]])];
-        let ((site, paths), load) =
-            (*ways.choose(random).unwrap(), f64::from(random.random_range(1..9)));
+        let (site, paths) = *ways.choose(random).unwrap();
+        let load = f64::from(random.random_range(1..9));
         let choices =
             paths.map(|path| path.iter().map(|&link| (link, load / capacities[link])).collect());
         (
@@ -202,7 +202,8 @@ fn the_guess_comes_down_after_a_peak_and_a_new_server_is_used() {
 #[test]
 fn unit_balance_keeps_to_theorem_3_5() {
     for seed in 0..10 {
-        let (mut random, mut rig) = (seeded(seed), Rig::new(Algorithm::UnitBalance));
+        let mut random = seeded(seed);
+        let mut rig = Rig::new(Algorithm::UnitBalance);
         let servers = rig.servers(
             [0, 1, 2, 3]
                 .map(|n| Offer { labels: [("n".to_owned(), n.to_string())].into(), ..plain() }),

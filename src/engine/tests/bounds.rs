@@ -6,7 +6,8 @@ const MOVE_COST: f64 = 10.0;
 
 /// Hold costs by slot and server, up to `most`, that now and then stand still.
 fn random_costs(random: &mut ChaCha8Rng, servers: usize, slots: usize, most: f64) -> Vec<Vec<f64>> {
-    let (mut costs, restlessness) = (vec![0.0; servers], random.random_range(0.1..1.0));
+    let mut costs = vec![0.0; servers];
+    let restlessness = random.random_range(0.1..1.0);
     let slot = |_| {
         for cost in &mut costs {
             if random.random_bool(restlessness) {

@@ -17,8 +17,8 @@ fn schedule(rig: &mut Rig, session: SessionId) -> Schedule {
 fn assert_sound(rig: &mut Rig, sessions: &[SessionId]) {
     let mut booked = BTreeMap::<_, Load>::new();
     for &session in sessions {
-        let (Schedule { period, offset, .. }, server) =
-            (schedule(rig, session), rig.pool.server_of(session).unwrap());
+        let Schedule { period, offset, .. } = schedule(rig, session);
+        let server = rig.pool.server_of(session).unwrap();
         assert!(offset < period && period <= rig.pool.demand(session).cadence);
         for slot in (offset..64).step_by(period as usize) {
             *booked.entry((server, slot)).or_default() += rig.pool.demand(session).load;
@@ -150,7 +150,9 @@ fn a_lowered_capacity_is_mended_slot_by_slot() {
 #[test]
 fn a_restart_keeps_every_server_and_every_schedule() {
     for algorithm in CPR {
-        let (mut random, mut old, mut new) = (seeded(3), Rig::new(algorithm), Rig::new(algorithm));
+        let mut random = seeded(3);
+        let mut old = Rig::new(algorithm);
+        let mut new = Rig::new(algorithm);
         (0..40).for_each(|_| {
             _ = (old.pool.add_server(holding(3.0)), new.pool.add_server(holding(3.0)))
         });
@@ -163,8 +165,8 @@ fn a_restart_keeps_every_server_and_every_schedule() {
         sessions.drain(200..).for_each(|session| old.pool.remove_session(session));
         old.settle();
         for session in sessions {
-            let (copy, plan) =
-                (new.pool.add_session(old.pool.demand(session).clone()), old.pool.plan(session));
+            let copy = new.pool.add_session(old.pool.demand(session).clone());
+            let plan = old.pool.plan(session);
             new.pool.restore(copy, old.pool.server_of(session).unwrap(), plan.as_ref());
             assert_eq!(new.pool.plan(copy), plan);
         }

@@ -152,10 +152,11 @@ fn every_algorithm_keeps_the_rules_and_the_limits_and_gets_everything_done() {
             ..weighing(random.random_range(0..4).into())
         };
         let mut servers: Vec<_> = (0..5).map(|_| rig.pool.add_server(offer(&mut random))).collect();
-        let (mut sessions, mut outstanding) = (Vec::new(), Vec::<Assignment>::new());
+        let mut sessions = Vec::new();
+        let mut outstanding = Vec::<Assignment>::new();
         for _ in 0..400 {
-            let (server, session) =
-                (random.random_range(0..5), random.random_range(0..sessions.len() + 1));
+            let server = random.random_range(0..5);
+            let session = random.random_range(0..sessions.len() + 1);
             match (random.random_range(0..12), sessions.get(session).copied()) {
                 (0, _) if rig.pool.remove_server(servers[server]) => {
                     servers[server] = rig.pool.add_server(offer(&mut random))
@@ -187,7 +188,8 @@ fn every_algorithm_keeps_the_rules_and_the_limits_and_gets_everything_done() {
                 _ => {}
             }
             for assignment in rig.pending() {
-                let (offer, usage) = (rig.pool.offer(assignment.to), rig.pool.usage(assignment.to));
+                let offer = rig.pool.offer(assignment.to);
+                let usage = rig.pool.usage(assignment.to);
                 assert!(matches!(offer.availability, Open | Outdated), "{algorithm}, seed {seed}");
                 assert!(
                     rig.pool.demand(assignment.session).selector.matches(&offer.labels),

@@ -118,7 +118,9 @@ fn by_plain_scan(
     path: &[Point],
     move_cost: f64,
 ) -> Vec<usize> {
-    let (mut home, mut deficits, mut paid) = (None, vec![0.0; servers.len()], 0.0);
+    let mut home = None;
+    let mut deficits = vec![0.0; servers.len()];
+    let mut paid = 0.0;
     let step = |here: &Point| {
         let holds: Vec<_> =
             servers.iter().map(|server| server.distance(*here).unwrap() / 100.0).collect();
@@ -133,7 +135,9 @@ fn by_plain_scan(
         } else {
             paid > move_cost
         } {
-            (home, deficits, paid) = (Some(cheapest), vec![0.0; servers.len()], 0.0);
+            home = Some(cheapest);
+            deficits = vec![0.0; servers.len()];
+            paid = 0.0;
         }
         paid += holds[home.unwrap()];
         home.unwrap()

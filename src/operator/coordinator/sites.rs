@@ -47,7 +47,8 @@ impl Coordinator {
         let there: Vec<_> = servers
             .filter(|&server| self.engine.offer(server).site.as_deref() == Some(site))
             .collect();
-        let (home, target) = (self.engine.server_of(session), self.engine.bound_for(session));
+        let home = self.engine.server_of(session);
+        let target = self.engine.bound_for(session);
         let alive = |server| {
             !matches!(
                 self.engine.offer(server).availability,

@@ -34,10 +34,9 @@ pub(super) struct Draft {
 impl Draft {
     pub fn new(status: &SessionStatus, generation: i64, now: Timestamp) -> Self {
         let mut status = status.clone();
-        status
-            .conditions
-            .iter_mut()
-            .for_each(|condition| condition.observed_generation = Some(generation));
+        for condition in &mut status.conditions {
+            condition.observed_generation = Some(generation);
+        }
         Self { status, generation, now }
     }
 
@@ -54,8 +53,9 @@ impl Draft {
 
     /// Keeps the holder, if there is one: a pool that comes back finds its sessions where they were.
     pub fn pending(&mut self, reason: &str, message: String) {
-        (self.status.phase, self.status.server, self.status.address) =
-            (Some(SessionPhase::Pending), None, None);
+        self.status.phase = Some(SessionPhase::Pending);
+        self.status.server = None;
+        self.status.address = None;
         self.conditions().set("Ready", false, reason, message);
     }
 
@@ -65,13 +65,14 @@ impl Draft {
             reason: reason.name().to_owned(),
             start_time: self.now,
         };
-        (self.status.phase, self.status.migration) =
-            (Some(SessionPhase::Migrating), Some(Box::new(migration)));
+        self.status.phase = Some(SessionPhase::Migrating);
+        self.status.migration = Some(Box::new(migration));
     }
 
     pub fn commit(&mut self, to: &Party, epoch: Epoch, reason: Reason) {
         self.assigned(to);
-        (self.status.epoch, self.status.migration) = (epoch.0, None);
+        self.status.epoch = epoch.0;
+        self.status.migration = None;
         if !reason.has_source() {
             self.status.state_epoch = epoch.0;
         }
@@ -85,7 +86,8 @@ impl Draft {
     }
 
     pub fn abort(&mut self, owner: &Party, epoch: Epoch, reason: &str, message: String) {
-        (self.status.epoch, self.status.migration) = (epoch.0, None);
+        self.status.epoch = epoch.0;
+        self.status.migration = None;
         self.status.phase = Some(SessionPhase::Assigned);
         if !owner.address.is_empty() {
             self.assigned(owner);
@@ -100,7 +102,8 @@ impl Draft {
     /// The holder is dead, and there is no other server yet.
     pub fn orphan(&mut self) {
         self.plan(None);
-        (self.status.holder, self.status.epoch) = (None, Epoch(self.status.epoch).next().0);
+        self.status.holder = None;
+        self.status.epoch = Epoch(self.status.epoch).next().0;
     }
 
     pub fn lose_state(&mut self, loss: &Loss) {

@@ -22,6 +22,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const SLOWEST_RETRY: Duration = Duration::from_secs(2);
 const FIRST_REST: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(60);
+const INTERRUPTED: &str = "Interrupted";
 
 pub(super) struct Task {
     job: Job,
@@ -62,6 +63,12 @@ impl Task {
 
     pub fn is_resting(&self) -> bool {
         matches!(self.job, Job::Rest)
+    }
+
+    /// A move that an earlier leader left half done is no fault of the session's.
+    fn has_failed(&self) -> bool {
+        let Job::Move(Move { failure: Some((reason, _)), .. }) = &self.job else { return false };
+        reason != INTERRUPTED
     }
 
     fn script(&self) -> Option<&Handoff<Arc<Party>>> {
@@ -131,8 +138,8 @@ impl Coordinator {
     }
 
     pub(super) fn begin(&mut self, Assignment { session, from, to, reason }: Assignment) {
-        let (source, target) =
-            (from.map(|from| self.hosts.party(from).clone()), self.hosts.party(to).clone());
+        let source = from.map(|from| self.hosts.party(from).clone());
+        let target = self.hosts.party(to).clone();
         let script = match source {
             Some(source) if reason.has_source() && self.handoff_timeout.is_some() => {
                 Handoff::carry(self.epoch(session), source, target)
@@ -152,7 +159,7 @@ impl Coordinator {
             target.filter(|&target| target != owner).map(|target| self.hosts.party(target).clone());
         let script = Handoff::abandon(self.epoch(session), self.hosts.party(owner).clone(), target);
         let failure = Some((
-            "Interrupted".to_owned(),
+            INTERRUPTED.to_owned(),
             "the operator that began the move did not finish it".to_owned(),
         ));
         self.start_move(session, Move { failure, ..Move::new(script, self.now.elapsed) });
@@ -299,7 +306,9 @@ impl Coordinator {
             Job::Rest => return self.end(session),
             Job::Note(_) => {
                 let Some((status, loss)) = self.restated(session) else { return self.end(session) };
-                self.task(session).into_iter().for_each(|task| task.job = Job::Note(loss.clone()));
+                if let Some(task) = self.task(session) {
+                    task.job = Job::Note(loss);
+                }
                 return self.write(ticket, status);
             }
         };
@@ -309,7 +318,9 @@ impl Coordinator {
             Some(Action::Commit { to, epoch }) => {
                 draft.commit(to, epoch, job.reason);
                 draft.plan(plan);
-                job.loss.iter().for_each(|loss| draft.lose_state(loss));
+                if let Some(loss) = &job.loss {
+                    draft.lose_state(loss);
+                }
             }
             Some(Action::Abort { epoch }) => {
                 let (reason, message) = job.failure.clone().unwrap_or_default();
@@ -368,8 +379,9 @@ impl Coordinator {
         let job = match entry.task.as_mut().map(|task| &mut task.job) {
             Some(Job::Move(job)) => job,
             Some(Job::Note(loss)) => {
-                let loss = loss.take();
-                loss.into_iter().for_each(|loss| self.report(session, Report::StateLost(loss)));
+                if let Some(loss) = loss.take() {
+                    self.report(session, Report::StateLost(loss));
+                }
                 return self.end(session);
             }
             Some(Job::Rest) | None => return,
@@ -414,7 +426,9 @@ impl Coordinator {
             Step::Abort => self.engine.cancel(session),
             _ => {}
         }
-        reports.into_iter().for_each(|report| self.report(session, report));
+        for report in reports {
+            self.report(session, report);
+        }
         self.act(session);
     }
 
@@ -431,7 +445,7 @@ impl Coordinator {
     }
 
     fn conclude(&mut self, session: SessionId) {
-        let failed = matches!(self.task(session), Some(Task { job: Job::Move(Move { failure: Some((reason, _)), .. }), .. }) if reason != "Interrupted");
+        let failed = self.task(session).is_some_and(|task| task.has_failed());
         let home_is_dead = self.engine.bound_for(session).is_none()
             && self.engine.server_of(session).is_some_and(|home| {
                 matches!(
@@ -470,7 +484,9 @@ impl Coordinator {
     fn issue_ticket(&mut self, session: SessionId) -> Ticket {
         self.tickets += 1;
         let serial = self.tickets;
-        self.task(session).into_iter().for_each(|task| task.serial = serial);
+        if let Some(task) = self.task(session) {
+            task.serial = serial;
+        }
         Ticket { session, serial }
     }
 

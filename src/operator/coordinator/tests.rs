@@ -2,7 +2,8 @@
 
 use super::*;
 use crate::api::SessionStatus;
-use crate::engine::{Offer, Point, Whereabouts};
+use crate::engine::{Demand, Offer, Point, Whereabouts};
+use crate::operator::inbox::Observation;
 use crate::operator::records::{Identity, Version};
 
 const CROWD: usize = 3 * LOOKS_PER_TURN;

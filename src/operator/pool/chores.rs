@@ -217,7 +217,8 @@ impl Survey<'_> {
             }),
         );
         let urgency = if status == *old { Urgency::OnlyCounts } else { Urgency::Now };
-        (status.sessions, status.load) = (usage.sessions as u32, usage.load.get());
+        status.sessions = usage.sessions as u32;
+        status.load = usage.load.get();
         (status != *old).then(|| (urgency, Chore::ServerStatus(server.id.clone(), status)))
     }
 

@@ -167,10 +167,11 @@ impl Queue {
                 .status
                 .grant_time
                 .and_then(|since| Duration::try_from(now.wall.duration_since(since)).ok());
-            let (hindrance, first) =
-                (coordinator.hindrance(session, &spec.site), !taken && self.turn(claim).is_some());
+            let hindrance = coordinator.hindrance(session, &spec.site);
+            let first = !taken && self.turn(claim).is_some();
             if granted || first && hindrance.is_none() {
-                (taken, self.served) = (true, Some(claim.id.uid.clone()));
+                taken = true;
+                self.served = Some(claim.id.uid.clone());
                 wanted_at = wanted_at.or(hindrance.is_none().then_some(spec.site.as_str()));
             }
             let (phase, why) = match hindrance {
@@ -217,7 +218,8 @@ fn restate(
 ) -> Option<Chore> {
     let mut status = SessionClaimStatus { phase: Some(phase), ..claim.status.clone() };
     if let Some((turn, predecessor)) = place {
-        (status.turn, status.predecessor) = (Some(*turn), predecessor.clone());
+        status.turn = Some(*turn);
+        status.predecessor = predecessor.clone();
     }
     status.grant_time = status.grant_time.or((phase == ClaimPhase::Granted).then_some(now.wall));
     Conditions { list: &mut status.conditions, generation: claim.id.generation, now: now.wall }

@@ -39,20 +39,18 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn new(spec: &ServerPoolSpec, rules: &api::Fleet) -> Self {
-        let (scales, next_to_read, source, target, since, retiring, resting, completing, moves) =
-            Default::default();
         Self {
             planner: Planner::new(spec, rules),
             spec: spec.clone(),
-            scales,
-            next_to_read,
-            source,
-            target,
-            since,
-            retiring,
-            resting,
-            completing,
-            moves,
+            scales: BTreeMap::new(),
+            next_to_read: 0,
+            source: None,
+            target: None,
+            since: None,
+            retiring: BTreeSet::new(),
+            resting: BTreeMap::new(),
+            completing: None,
+            moves: 0,
         }
     }
 
@@ -117,7 +115,8 @@ impl Fleet {
         marked: &BTreeSet<String>,
         now: Duration,
     ) -> Option<(usize, i32)> {
-        let (wanted, timeout) = (rules.servers? as usize, Duration::from(rules.timeout));
+        let wanted = rules.servers? as usize;
+        let timeout = Duration::from(rules.timeout);
         self.resting.retain(|_, (until, _)| *until > now);
         // Not knowing how many pods a workload has is not the same as its having none.
         if self
@@ -128,9 +127,9 @@ impl Fleet {
             return None;
         }
         let mut counts = vec![0; self.spec.sites.len()];
-        self.scales.iter().for_each(|(&site, scale)| {
-            counts[site] = scale.as_ref().map_or(0, |scale| scale.replicas as usize)
-        });
+        for (&site, scale) in &self.scales {
+            counts[site] = scale.as_ref().map_or(0, |scale| scale.replicas as usize);
+        }
         let open = |site| {
             self.scales.get(&site).is_some_and(Result::is_ok) && !self.resting.contains_key(&site)
         };
@@ -148,7 +147,8 @@ impl Fleet {
                 .planner
                 .next_move(&counts, open)
                 .filter(|(from, _)| self.retiring.is_empty() && !self.resting.contains_key(from))?;
-            (self.source, self.target) = (Some(from), Some(to));
+            self.source = Some(from);
+            self.target = Some(to);
             return Some((to, 1));
         }
 
@@ -208,14 +208,12 @@ impl Fleet {
         cause: &str,
         until: Duration,
     ) -> (usize, i32) {
-        self.resting.insert(
-            site,
-            (
-                until,
-                (reason, format!("a move was given up at {}: {cause}", self.spec.sites[site].name)),
-            ),
-        );
-        (self.since, self.source, self.target, self.retiring) = (None, None, None, BTreeSet::new());
+        let message = format!("a move was given up at {}: {cause}", self.spec.sites[site].name);
+        self.resting.insert(site, (until, (reason, message)));
+        self.since = None;
+        self.source = None;
+        self.target = None;
+        self.retiring = BTreeSet::new();
         (site, -1)
     }
 }

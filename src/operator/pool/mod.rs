@@ -105,7 +105,9 @@ impl PoolTask {
     async fn run(mut self, retire: &CancellationToken) {
         let mut inbox =
             self.scope.context.store.open_inbox(&self.scope.namespace, &self.scope.name);
-        let (mut done, mut claims_are_read, mut leave_by) = (Vec::new(), false, None);
+        let mut done = Vec::new();
+        let mut claims_are_read = false;
+        let mut leave_by = None;
         loop {
             let now = self.now();
             let late = self.coordinator.as_mut().map_or(0, |coordinator| coordinator.advance(now));
@@ -116,14 +118,18 @@ impl PoolTask {
                     self.scope.context.store.open_inbox(&self.scope.namespace, &self.scope.name);
                 news = inbox.take();
             }
-            self.meter.iter().for_each(|meter| meter.count(late, news.observations.len()));
+            if let Some(meter) = &self.meter {
+                meter.count(late, news.observations.len());
+            }
             self.take_news(news, now);
             done.extend(self.jobs.ended());
             self.take_answers(done.drain(..), now);
 
             if retire.is_cancelled() && leave_by.is_none() {
                 leave_by = Some(now.elapsed + WIND_DOWN);
-                self.coordinator.iter_mut().for_each(Coordinator::retire);
+                if let Some(coordinator) = &mut self.coordinator {
+                    coordinator.retire();
+                }
             }
             let warm = now.elapsed >= WARM_UP || self.probes.are_complete();
             if warm && !claims_are_read && self.coordinator.is_some() {
@@ -193,7 +199,9 @@ impl PoolTask {
     }
 
     fn take_answers(&mut self, answers: impl Iterator<Item = Done>, now: Now) {
-        let (mut inventories, mut health_changed, mut roster_is_stale) = (Vec::new(), false, false);
+        let mut inventories = Vec::new();
+        let mut health_changed = false;
+        let mut roster_is_stale = false;
         for answer in answers {
             match (answer, &mut self.coordinator) {
                 (Done::Chore(key, succeeded), _) => {
@@ -240,10 +248,9 @@ impl PoolTask {
         } else if health_changed {
             self.judge(now);
         }
+        let Some(coordinator) = &mut self.coordinator else { return };
         for (uid, inventory) in inventories {
-            self.coordinator
-                .iter_mut()
-                .for_each(|coordinator| coordinator.inventory(&uid, &inventory));
+            coordinator.inventory(&uid, &inventory);
         }
     }
 

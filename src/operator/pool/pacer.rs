@@ -62,7 +62,8 @@ impl Pacer {
             room -= 1;
             self.blocked.insert(chore.key(), None);
             if rationed {
-                (self.credit, self.turn) = (self.credit - 1.0, self.turn + 1);
+                self.credit -= 1.0;
+                self.turn += 1;
                 self.turns.insert(chore.key(), self.turn);
             }
             true

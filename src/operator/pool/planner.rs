@@ -97,15 +97,15 @@ impl Planner {
         stored: impl Fn(&Standing) -> Option<Location>,
     ) {
         let mut counts = vec![0; self.names.len()];
-        servers
-            .iter()
-            .filter(|standing| scaler::is_ready(standing))
-            .filter_map(|standing| self.site_of(standing))
-            .for_each(|site| counts[site] += 1);
+        let ready = servers.iter().filter(|standing| scaler::is_ready(standing));
+        for site in ready.filter_map(|standing| self.site_of(standing)) {
+            counts[site] += 1;
+        }
         if let Rule::Facility(..) = self.rule {
             let found = self.demand(coordinator);
             let Rule::Facility(facility, demand) = &mut self.rule else { return };
-            (self.service_cost, *demand) = (facility.service_cost(&found, &counts), found);
+            self.service_cost = facility.service_cost(&found, &counts);
+            *demand = found;
         } else if let Some(fleet) = &spec.fleet {
             self.roam(spec, fleet, coordinator, servers, stored);
         }
@@ -169,7 +169,9 @@ impl Planner {
                 }
                 Whereabouts::Anywhere | Whereabouts::Group(_) => None,
             };
-            site.into_iter().for_each(|site| demand[site] += load);
+            if let Some(site) = site {
+                demand[site] += load;
+            }
         }
         demand
     }

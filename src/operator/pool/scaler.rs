@@ -69,7 +69,8 @@ impl Scaler {
         let overdue =
             self.since.is_some_and(|since| now > since + PATIENCE) && !self.retiring.is_empty();
         if surplus == 0 || need.waiting || overdue {
-            (self.since, self.retiring) = (None, BTreeSet::new());
+            self.since = None;
+            self.retiring = BTreeSet::new();
             return (self.wanted > scale.replicas)
                 .then_some(Scale { replicas: self.wanted, ..scale });
         }
@@ -80,8 +81,8 @@ impl Scaler {
         if self.retiring.len() > surplus
             || self.retiring.is_empty() && now >= since + rules.shrink_after.into()
         {
-            (self.since, self.retiring) =
-                (Some(now), choose(rules.workload.as_ref(), pods, surplus));
+            self.since = Some(now);
+            self.retiring = choose(rules.workload.as_ref(), pods, surplus);
         }
         let emptied = emptied(pods, &self.retiring, marked);
         (emptied > 0 && emptied == self.retiring.len())
@@ -91,7 +92,8 @@ impl Scaler {
     pub fn answered(&mut self, answer: Result<Scale, Why>) {
         self.outcome = Some(answer.map(|scale| self.scale = Some(scale)));
         if self.scale.is_none() {
-            (self.since, self.retiring) = (None, BTreeSet::new());
+            self.since = None;
+            self.retiring = BTreeSet::new();
         }
     }
 }

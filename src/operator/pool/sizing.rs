@@ -94,7 +94,9 @@ impl PoolTask {
                 Done::Scaled(site, scope.scale(&workload, change.as_ref()).await)
             });
         }
-        self.meter.iter().for_each(|meter| meter.read_fleet(self.sizing.fleet.as_mut()));
+        if let Some(meter) = &self.meter {
+            meter.read_fleet(self.sizing.fleet.as_mut());
+        }
         if before != self.sizing.influence() {
             self.read_roster(now);
         }
@@ -139,9 +141,11 @@ impl PoolTask {
                 Some(Order { site: Some(name), workload: workload?, change })
             });
         }
-        (sizing.in_flight, sizing.next_request) = (order.is_some(), now.elapsed + INTERVAL);
-        let wanted = spec.scaling.as_ref().map(|_| sizing.scaler.wanted);
-        self.meter.iter().for_each(|meter| meter.set_wanted(wanted));
+        sizing.in_flight = order.is_some();
+        sizing.next_request = now.elapsed + INTERVAL;
+        if let Some(meter) = &self.meter {
+            meter.set_wanted(spec.scaling.as_ref().map(|_| sizing.scaler.wanted));
+        }
         order
     }
 }

@@ -147,8 +147,8 @@ fn read_events(
 ) -> Result<Vec<Event>, TraceError> {
     let numbers = Numbers::of(sheet, dialect.decimal_mark);
     let times = times::read(sheet, &numbers, dialect.date_order)?;
-    let (start, slot) =
-        (times.iter().copied().min().unwrap_or(0), (slot.as_micros() as u64).max(1));
+    let start = times.iter().copied().min().unwrap_or(0);
+    let slot = (slot.as_micros() as u64).max(1);
     let mut rows = Vec::with_capacity(times.len());
     for (row, time) in sheet.rows().zip(times) {
         let slots = time.abs_diff(start) / slot;
@@ -174,7 +174,8 @@ fn read_events(
 
     // Sessions are numbered in order of appearance, so the order of the rows changes nothing.
     rows.sort_by_key(|&(time, name, ..)| (time, name));
-    let (mut ends, mut events) = (HashMap::new(), Vec::with_capacity(rows.len()));
+    let mut ends = HashMap::new();
+    let mut events = Vec::with_capacity(rows.len());
     for (_, name, slot, state) in rows {
         let next = ends.len();
         let end = ends.entry(name).or_insert(Event { slot, session: next, state: None });

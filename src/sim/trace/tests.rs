@@ -4,8 +4,8 @@ const SERVERS: &str = "server,lat,lon\nfra,50.11,8.68\nlon,51.5,-0.12\n";
 const TRACE: &str = "time,session,lat,lon\n0,a,48.85,2.35\n0,b,50.5,-1.25\n30,a,49.125,3.5\n";
 
 fn read_with(servers: &[u8], trace: &[u8], dialect: Dialect) -> Result<Trace, String> {
-    let (servers, trace) =
-        (File { name: "servers.csv", bytes: servers }, File { name: "trace.csv", bytes: trace });
+    let servers = File { name: "servers.csv", bytes: servers };
+    let trace = File { name: "trace.csv", bytes: trace };
     Trace::read(servers, trace, Duration::from_secs(10), dialect).map_err(|error| error.to_string())
 }
 

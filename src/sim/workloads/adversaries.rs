@@ -64,12 +64,17 @@ impl Workload for Decoy {
         let alpha = stage.policy().alpha;
         let tiny = alpha / (self.patience + 3) as f64;
         for slot in 0..self.slots() {
-            let (turn, within) = (slot / (self.patience + 1), slot % (self.patience + 1));
+            let turn = slot / (self.patience + 1);
+            let within = slot % (self.patience + 1);
             let (lure, other) =
                 if within == 0 { (0.0, (turn + 2) as f64 * tiny) } else { (alpha, 0.0) };
             stage.locate(
                 0,
-                latencies(if turn % 2 == 0 { [lure, other, tiny] } else { [other, lure, tiny] }),
+                latencies(if turn.is_multiple_of(2) {
+                    [lure, other, tiny]
+                } else {
+                    [other, lure, tiny]
+                }),
             );
             stage.pass(1);
         }

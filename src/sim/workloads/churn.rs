@@ -54,8 +54,8 @@ impl Workload for Unrelated {
                 .iter()
                 .filter(|_| !self.unit)
                 .map(|name| (name.clone(), Load::new(random.random_range(1.0..4.0))));
-            let (load_on, load) =
-                (weighed.collect(), if self.unit { Load::ONE } else { Load::new(4.0) });
+            let load_on = weighed.collect();
+            let load = if self.unit { Load::ONE } else { Load::new(4.0) };
             Demand {
                 load,
                 load_on,

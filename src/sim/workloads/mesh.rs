@@ -61,8 +61,8 @@ impl Mesh {
             return Whereabouts::At(position);
         }
         let error = self.noise * exponential(random, 2.0).sqrt();
-        let ([x, y], (sin, cos)) =
-            (position.on_map(), random.random_range(0.0..std::f64::consts::TAU).sin_cos());
+        let [x, y] = position.on_map();
+        let (sin, cos) = random.random_range(0.0..std::f64::consts::TAU).sin_cos();
         Whereabouts::At(Point::plane(x + error * cos, y + error * sin))
     }
 }

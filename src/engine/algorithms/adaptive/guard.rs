@@ -38,7 +38,8 @@ impl Guard {
             && let Some((_, Spot(cheapest))) =
                 costs.least(|spot, rate| costs.is_open(spot).then_some((rate, spot)))
         {
-            (shadow, self.deficits) = (cheapest, Deficits::default());
+            shadow = cheapest;
+            self.deficits = Deficits::default();
             self.lead += move_cost * (1.0 + ALLOWANCE);
         }
         self.shadow = Some(shadow);
@@ -49,7 +50,7 @@ impl Guard {
 
     /// The session itself has moved.
     pub fn charge(&mut self, move_cost: Cost) {
-        self.lead = self.lead - move_cost;
+        self.lead -= move_cost;
     }
 
     /// How far to trust the forecast, from 0 to 1. A move is paid for before it pays back, so

@@ -39,7 +39,9 @@ impl Leveller {
         {
             return;
         }
-        (self.surveyed, self.stalled, self.alarm) = (world.load_version, None, None);
+        self.surveyed = world.load_version;
+        self.stalled = None;
+        self.alarm = None;
         let open = |id: &ServerId| world.servers[*id].offer.availability == Availability::Open;
         let has_peer = |id: &ServerId| {
             let neighbours =

@@ -111,7 +111,8 @@ impl Strategy for Adaptive {
 
     fn arrived(&mut self, world: &World, session: SessionId, from: Option<ServerId>) {
         let memory = self.sessions.at(session);
-        (memory.deficits, memory.came_from) = (Deficits::default(), from);
+        memory.deficits = Deficits::default();
+        memory.came_from = from;
         if let Some(history) = &mut memory.history {
             history.guard.charge(world.move_cost(session));
         }

@@ -5,9 +5,10 @@ use crate::engine::SessionId;
 use crate::engine::world::World;
 
 /// How wide a range of cadences one class has. Wider ones need fewer servers and more moves.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Classes {
     /// From `w` to `2w`.
+    #[default]
     Constant,
     /// From `w` to `w · log w`.
     Logarithmic,
@@ -24,7 +25,8 @@ pub enum Classes {
 
 impl Classes {
     pub fn of(self, world: &World, session: SessionId) -> Class {
-        let (period, load) = (world.period(session), world.sessions[session].demand.load);
+        let period = world.period(session);
+        let load = world.sessions[session].demand.load;
         let base = match self {
             Self::Single | Self::SingleByWeight => 1,
             Self::ByCount if period as usize > 2 * world.sessions.len().next_power_of_two() => 1,

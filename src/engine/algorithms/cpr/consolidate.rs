@@ -168,7 +168,8 @@ impl Cpr {
     /// Classified Reallocation's moves into and out of its one class for long cadences.
     fn reclassify(&mut self, world: &World) {
         let count = world.sessions.len().next_power_of_two();
-        if self.classes != Classes::ByCount || std::mem::replace(&mut self.basis.1, count) == count
+        if self.classes != Classes::ByCount
+            || std::mem::replace(&mut self.rounded_count, count) == count
         {
             return;
         }

@@ -39,6 +39,7 @@ struct ClassState {
     moving: usize,
 }
 
+#[derive(Default)]
 pub(super) struct Cpr {
     classes: Classes,
     forest: Forest,
@@ -52,31 +53,19 @@ pub(super) struct Cpr {
     planned: VecDeque<SessionId>,
     revised: Vec<SessionId>,
     made_room: bool,
-    /// What classes were worked out from: the largest capacity, and the rounded count of sessions.
-    basis: (Load, usize),
+    /// What the classes were worked out from.
+    largest_capacity: Load,
+    rounded_count: usize,
 }
 
 impl Cpr {
     pub fn new(classes: Classes) -> Self {
-        let (forest, seats, state, empty, untidy, suspects, planned, revised, basis) =
-            Default::default();
-        Self {
-            classes,
-            forest,
-            seats,
-            state,
-            empty,
-            untidy,
-            suspects,
-            planned,
-            revised,
-            made_room: false,
-            basis,
-        }
+        Self { classes, ..Self::default() }
     }
 
     fn fits(&self, world: &World, session: SessionId, class: Class, node: Node) -> bool {
-        let (server, load) = (node.tree.server, world.peak_load_on(session, node.tree.server));
+        let server = node.tree.server;
+        let load = world.peak_load_on(session, node.tree.server);
         self.forest.bandwidth_with(server, class, load, node.depth == 0)
             <= world.servers[server].capacity()
     }
@@ -125,8 +114,10 @@ impl Cpr {
         server: ServerId,
         was: Option<&Plan>,
     ) -> Seat {
-        let (class, period) = (self.classes.of(world, session), world.period(session));
-        let (depth, load) = ((period / class.base).ilog2(), world.peak_load_on(session, server));
+        let class = self.classes.of(world, session);
+        let period = world.period(session);
+        let depth = (period / class.base).ilog2();
+        let load = world.peak_load_on(session, server);
         if let Some(Plan::Schedule(was)) = was
             && was.period == period
             && was.offset < period
@@ -200,7 +191,9 @@ impl Cpr {
     fn reseat(&mut self, world: &World, session: SessionId) {
         let was = self.seats.at(session).here.map(|seat| Plan::Schedule(seat.schedule()));
         self.cancelled(world, session);
-        self.seats.at(session).here.take().into_iter().for_each(|seat| self.give_up(world, seat));
+        if let Some(seat) = self.seats.at(session).here.take() {
+            self.give_up(world, seat);
+        }
         if let Some(home) = world.home(session) {
             self.adopted(world, session, home, was.as_ref());
             self.revised.push(session);
@@ -231,14 +224,16 @@ impl Strategy for Cpr {
     }
 
     fn cancelled(&mut self, world: &World, session: SessionId) {
-        self.unhold(session).into_iter().for_each(|seat| self.give_up(world, seat));
+        if let Some(seat) = self.unhold(session) {
+            self.give_up(world, seat);
+        }
     }
 
     fn arrived(&mut self, world: &World, session: SessionId, _: Option<ServerId>) {
         let new = self.unhold(session);
-        std::mem::replace(&mut self.seats.at(session).here, new)
-            .into_iter()
-            .for_each(|old| self.give_up(world, old));
+        if let Some(old) = std::mem::replace(&mut self.seats.at(session).here, new) {
+            self.give_up(world, old);
+        }
     }
 
     fn adopted(&mut self, world: &World, session: SessionId, home: ServerId, plan: Option<&Plan>) {
@@ -261,8 +256,8 @@ impl Strategy for Cpr {
     }
 
     fn servers_changed(&mut self, world: &World) {
-        let before = std::mem::replace(&mut self.basis.0, world.atlas.largest_capacity);
-        if before != self.basis.0 && before != Load::ZERO {
+        let before = std::mem::replace(&mut self.largest_capacity, world.atlas.largest_capacity);
+        if before != self.largest_capacity && before != Load::ZERO {
             world.sessions.ids().for_each(|session| self.reseat(world, session));
         }
         for session in std::mem::take(&mut self.planned) {

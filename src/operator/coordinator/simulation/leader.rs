@@ -62,10 +62,8 @@ impl Leader {
                 restarts: 0,
             };
             let endpoint = Some(Endpoint { address: pod.to_string(), is_pod: true });
-            let (location, capacity) = (
-                Some(Point::plane(100.0 * (pod % 4) as f64, 0.0)),
-                Some(Load::new(CAPACITY as f64)),
-            );
+            let location = Some(Point::plane(100.0 * (pod % 4) as f64, 0.0));
+            let capacity = Some(Load::new(CAPACITY as f64));
             let offer = Offer {
                 name: pod.to_string(),
                 location,

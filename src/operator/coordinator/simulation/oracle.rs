@@ -96,7 +96,8 @@ impl Oracle {
             self.breach
                 .get_or_insert(format!("lost: {uid} lost its state, and that was not reported"));
         }
-        (life.acknowledged, life.fence) = (Vec::new(), new.epoch);
+        life.acknowledged = Vec::new();
+        life.fence = new.epoch;
         self.tally.losses += 1;
     }
 

@@ -89,18 +89,16 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, sabotage: Sabotage, tell: bool) -> Self {
-        let (sessions, history, pods, leaders) = Default::default();
-        let (network, oracle) = (Network::new(seed), Oracle::default());
         Self {
-            network,
+            network: Network::new(seed),
             sabotage,
             tell,
-            sessions,
-            history,
+            sessions: Sessions::new(),
+            history: Vec::new(),
             last_write: Duration::ZERO,
-            pods,
-            leaders,
-            oracle,
+            pods: Default::default(),
+            leaders: Default::default(),
+            oracle: Oracle::default(),
             serial: 0,
         }
     }
@@ -300,12 +298,14 @@ impl World {
                 };
                 (belief.probe, belief.silent_since) = (None, belief.silent_since.or(Some(now)));
                 if let Some(inventory) = &answer {
-                    (belief.instance, belief.draining, belief.silent_since) =
-                        (Some(inventory.instance.clone()), inventory.draining, None);
+                    belief.instance = Some(inventory.instance.clone());
+                    belief.draining = inventory.draining;
+                    belief.silent_since = None;
                 }
                 self.oracle.presumed_dead.extend(leader.judge(now));
-                answer
-                    .inspect(|inventory| leader.coordinator.inventory(&pod.to_string(), inventory));
+                if let Some(inventory) = &answer {
+                    leader.coordinator.inventory(&pod.to_string(), inventory);
+                }
             }
         }
         while let Some(effect) = leader.coordinator.poll() {
@@ -325,12 +325,10 @@ impl World {
                 }
                 Effect::Call { ticket, request, timeout } => {
                     self.call(ticket.map(|ticket| (number, ticket)), request);
-                    ticket.inspect(|&ticket| {
-                        self.network.after(
-                            timeout,
-                            to_leader(ForLeader::Called(ticket, Err("timed out".to_owned()))),
-                        )
-                    });
+                    if let Some(ticket) = ticket {
+                        let silence = ForLeader::Called(ticket, Err("timed out".to_owned()));
+                        self.network.after(timeout, to_leader(silence));
+                    }
                 }
                 Effect::ReleaseOrphan(request) => {
                     self.network.send(Message::ReleaseOrphan(request))
@@ -425,8 +423,8 @@ impl World {
     }
 
     fn fault(&mut self) {
-        let (pause, until) =
-            (self.network.millis(2000), self.network.now + self.network.millis(8000));
+        let pause = self.network.millis(2000);
+        let until = self.network.now + self.network.millis(8000);
         self.network.after(pause, Message::Fault);
         let random = &mut self.network.random;
         let pod = (0..self.pods.len()).filter(|&pod| self.pods[pod].exists).choose(random).unwrap();

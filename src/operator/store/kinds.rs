@@ -1,0 +1,145 @@
+//! Where each kind of object is kept, and who hears of a change to one.
+
+use std::collections::HashSet;
+use std::fmt::Debug;
+
+use k8s_openapi::api::core::v1::{Node, Pod};
+use kube::Resource;
+
+use super::namespace::{Namespace, Table};
+use crate::api::{Server, ServerPool, Session, SessionClaim};
+use crate::operator::records::{
+    ClaimRecord, Identity, PoolRecord, Raw, ServerRecord, SessionRecord,
+};
+use crate::operator::workloads::{NodeRecord, PodRecord};
+
+/// Who else has to hear of a change, beyond the pools of its namespace.
+#[derive(PartialEq)]
+pub enum Ripple {
+    None,
+    Supervisor,
+    EveryPool,
+}
+
+/// A kind of object that the store keeps.
+pub trait Record: From<Raw<Self::Kind>> + Send + Sync + 'static {
+    type Kind: Resource<DynamicType = ()> + Debug + Send + 'static;
+
+    fn identity(&self) -> &Identity;
+    fn table(namespace: &mut Namespace) -> &mut Table<Self>;
+    /// At least one of `old` and `new` is there.
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple;
+}
+
+macro_rules! kept_in {
+    ($table:ident, $kind:ty) => {
+        type Kind = $kind;
+
+        fn identity(&self) -> &Identity {
+            &self.id
+        }
+
+        fn table(namespace: &mut Namespace) -> &mut Table<Self> {
+            &mut namespace.$table
+        }
+    };
+}
+
+impl Record for SessionRecord {
+    kept_in!(sessions, Session);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        let pools = &mut namespace.sessions_by_pool;
+        let mut ripple = Ripple::None;
+        if old.map(|old| &old.pool) != new.map(|new| &new.pool) {
+            if let Some(old) = old
+                && pools
+                    .get_mut(&old.pool)
+                    .is_some_and(|names| names.remove(&old.id.name) && names.is_empty())
+            {
+                pools.remove(&old.pool);
+                ripple = Ripple::Supervisor;
+            }
+            if let Some(new) = new {
+                let names = pools.entry(new.pool.clone()).or_insert_with(|| {
+                    ripple = Ripple::Supervisor;
+                    HashSet::new()
+                });
+                names.insert(new.id.name.clone());
+            }
+        }
+        let claimed = |session: &Self| {
+            namespace.claims.iter().any(|claim| {
+                claim.spec.as_ref().is_ok_and(|spec| *spec.session == *session.id.name)
+            })
+        };
+        if old.xor(new).is_some_and(claimed) {
+            namespace.tell_all(false);
+            ripple = Ripple::Supervisor;
+        }
+        for session in old.into_iter().chain(new) {
+            if let Some(inbox) = namespace.inboxes.get(&session.pool) {
+                inbox.post(|news| news.sessions.extend([session.id.name.clone()]));
+            }
+        }
+        ripple
+    }
+}
+
+impl Record for ClaimRecord {
+    kept_in!(claims, SessionClaim);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        namespace.tell_all(false);
+        if old.xor(new).is_some() { Ripple::Supervisor } else { Ripple::None }
+    }
+}
+
+impl Record for PoolRecord {
+    kept_in!(pools, ServerPool);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        let same = old.zip(new).is_some_and(|(old, new)| {
+            (&old.id.uid, old.id.generation, &old.labels)
+                == (&new.id.uid, new.id.generation, &new.labels)
+        });
+        namespace.tell_all(!same);
+        if same { Ripple::None } else { Ripple::Supervisor }
+    }
+}
+
+impl Record for ServerRecord {
+    kept_in!(servers, Server);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        let same = old.zip(new).is_some_and(|(old, new)| {
+            (&old.id.uid, &old.spec, &old.labels, &old.pod_uid)
+                == (&new.id.uid, &new.spec, &new.labels, &new.pod_uid)
+        });
+        namespace.tell_all(!same);
+        if same { Ripple::None } else { Ripple::Supervisor }
+    }
+}
+
+impl Record for PodRecord {
+    kept_in!(pods, Pod);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        let same = old
+            .zip(new)
+            .is_some_and(|(old, new)| old.id.uid == new.id.uid && old.facts == new.facts);
+        namespace.tell_all(!same);
+        Ripple::None
+    }
+}
+
+impl Record for NodeRecord {
+    kept_in!(nodes, Node);
+
+    fn announce(_: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        let same = old
+            .zip(new)
+            .is_some_and(|(old, new)| (&old.zone, old.cordoned) == (&new.zone, new.cordoned));
+        if same { Ripple::None } else { Ripple::EveryPool }
+    }
+}

@@ -1,0 +1,203 @@
+//! Every replica's cache of the cluster. Watches fill it, lookups read it, and it tells each
+//! pool's task what to look at.
+//!
+//! A relist updates it in place and then sweeps out what was not seen, so it never holds two copies.
+
+mod follower;
+mod kinds;
+mod namespace;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use kube::runtime::watcher::Event;
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use tokio::sync::Notify;
+
+pub use follower::Follower;
+pub use kinds::Record;
+pub use namespace::Namespace;
+
+use super::inbox::{Inbox, Observation};
+use super::records::{Raw, SessionRecord};
+use super::workloads::NodeRecord;
+use follower::Followers;
+use kinds::Ripple;
+use namespace::Listing;
+
+/// Nodes are kept under this namespace.
+const CLUSTER_SCOPE: &str = "";
+
+#[derive(Default)]
+pub struct Store {
+    namespaces: RwLock<HashMap<String, Namespace>>,
+    followers: Mutex<Followers>,
+    /// Rings when the set of pools to run may have changed.
+    pub pools_changed: Notify,
+}
+
+/// A consistent view of the store. Watches wait while it is held.
+pub struct Snapshot<'a>(RwLockReadGuard<'a, HashMap<String, Namespace>>);
+
+impl Snapshot<'_> {
+    pub fn namespace(&self, name: &str) -> Option<&Namespace> {
+        self.0.get(name)
+    }
+
+    pub fn namespaces(&self) -> impl Iterator<Item = (&String, &Namespace)> {
+        self.0.iter()
+    }
+
+    pub fn node(&self, name: &str) -> Option<&NodeRecord> {
+        self.0.get(CLUSTER_SCOPE)?.nodes.get(name).map(|node| &**node)
+    }
+}
+
+impl Store {
+    pub fn read(&self) -> Snapshot<'_> {
+        Snapshot(self.namespaces.read())
+    }
+
+    pub fn namespace(&self, name: &str) -> Option<MappedRwLockReadGuard<'_, Namespace>> {
+        RwLockReadGuard::try_map(self.namespaces.read(), |all| all.get(name)).ok()
+    }
+
+    pub fn session(&self, namespace: &str, name: &str) -> Option<Arc<SessionRecord>> {
+        self.namespace(namespace)?.sessions.get(name).cloned()
+    }
+
+    /// Takes an event from the watch of one kind, whose lists `listing` counts.
+    pub fn take<R: Record>(&self, event: Event<Raw<R::Kind>>, listing: &mut Listing) {
+        match event {
+            Event::Init => *listing += 1,
+            Event::Apply(object) | Event::InitApply(object) => self.apply::<R>(object, *listing),
+            Event::Delete(object) => self.delete::<R>(&object),
+            Event::InitDone => self.sweep::<R>(*listing),
+        }
+    }
+
+    fn apply<R: Record>(&self, raw: Raw<R::Kind>, listing: Listing) {
+        let namespace = raw.metadata.namespace.clone().unwrap_or_default();
+        let record = Arc::new(R::from(raw));
+        let name = record.identity().name.clone();
+        self.change::<R>(&namespace, &name, |old| match old {
+            Some((old, _)) if old.identity().version >= record.identity().version => {
+                Some((old.clone(), listing))
+            }
+            _ => Some((record, listing)),
+        });
+    }
+
+    /// Takes the answer to a write, which is often ahead of the watch. Only the watch brings
+    /// objects into being, or a late answer could bring back a deleted one.
+    pub fn update<R: Record>(&self, namespace: &str, record: &Arc<R>) {
+        let new = record.identity();
+        self.change::<R>(namespace, &new.name, |old| {
+            let (old, listing) = old?;
+            let newer = old.identity().uid == new.uid && old.identity().version < new.version;
+            Some((if newer { record } else { old }.clone(), *listing))
+        });
+    }
+
+    fn delete<R: Record>(&self, raw: &Raw<R::Kind>) {
+        let (namespace, name) = (&raw.metadata.namespace, &raw.metadata.name);
+        self.change::<R>(
+            namespace.as_deref().unwrap_or_default(),
+            name.as_deref().unwrap_or_default(),
+            |_| None,
+        );
+    }
+
+    /// Drops what `listing`, now complete, did not have.
+    fn sweep<R: Record>(&self, listing: Listing) {
+        let mut unseen = Vec::new();
+        for (namespace, tables) in self.namespaces.write().iter_mut() {
+            let stale = R::table(tables).0.iter().filter(|(_, (_, seen))| *seen != listing);
+            unseen.extend(stale.map(|(name, _)| (namespace.clone(), name.clone())));
+        }
+        for (namespace, name) in unseen {
+            self.change::<R>(&namespace, &name, |_| None);
+        }
+    }
+
+    fn change<R: Record>(
+        &self,
+        namespace: &str,
+        name: &str,
+        decide: impl FnOnce(Option<&(Arc<R>, Listing)>) -> Option<(Arc<R>, Listing)>,
+    ) {
+        let mut all = self.namespaces.write();
+        let tables = all.entry(namespace.to_owned()).or_default();
+        let table = &mut R::table(tables).0;
+        let new = decide(table.get(name));
+        let old = match &new {
+            Some(entry) => table.insert(entry.0.identity().name.clone(), entry.clone()),
+            None => table.remove(name),
+        };
+        let (old, new) = (old.map(|entry| entry.0), new.map(|entry| entry.0));
+        let changed = old.as_ref().map(Arc::as_ptr) != new.as_ref().map(Arc::as_ptr);
+        let ripple = if changed {
+            R::announce(tables, old.as_deref(), new.as_deref())
+        } else {
+            Ripple::None
+        };
+        if tables.is_empty() {
+            all.remove(namespace);
+        }
+        match ripple {
+            Ripple::None => {}
+            Ripple::Supervisor => self.pools_changed.notify_one(),
+            Ripple::EveryPool => all.values().for_each(|namespace| namespace.tell_all(true)),
+        }
+        drop(all);
+        let followers = self.followers.lock();
+        if changed
+            && !followers.is_empty()
+            && let Some(bell) = followers.get(&(namespace.to_owned(), name.to_owned()))
+        {
+            bell.send_replace(());
+        }
+    }
+
+    /// Opens an inbox for a pool, in which everything about it is news.
+    pub fn open_inbox(&self, namespace: &str, pool: &str) -> Arc<Inbox> {
+        let mut all = self.namespaces.write();
+        let tables = all.entry(namespace.to_owned()).or_default();
+        let inbox = Arc::new(Inbox::default());
+        let mut sessions: Vec<_> =
+            tables.sessions_by_pool.get(pool).into_iter().flatten().cloned().collect();
+        sessions
+            .sort_by_cached_key(|name| tables.sessions.get(name).map(|session| session.id.version));
+        inbox
+            .post(|news| (news.membership, news.sessions) = (true, sessions.into_iter().collect()));
+        tables.inboxes.insert(pool.into(), inbox.clone());
+        inbox
+    }
+
+    pub fn close_inbox(&self, namespace: &str, pool: &str) {
+        if let Some(tables) = self.namespaces.write().get_mut(namespace) {
+            tables.inboxes.remove(pool);
+        }
+    }
+
+    /// Passes observations to a pool, and returns the names that are not among its sessions;
+    /// `None` if this replica is not running the pool.
+    pub fn observe(
+        &self,
+        namespace: &str,
+        pool: &str,
+        batch: Vec<(String, Observation)>,
+    ) -> Option<Vec<String>> {
+        let tables = self.namespace(namespace)?;
+        let (names, mut unknown) = (tables.sessions_by_pool.get(pool), Vec::new());
+        tables.inboxes.get(pool)?.post(|news| {
+            for (name, observation) in batch {
+                match names.and_then(|names| names.get(name.as_str())) {
+                    Some(known) => drop(news.observations.insert(known.clone(), observation)),
+                    None => unknown.push(name),
+                }
+            }
+        });
+        Some(unknown)
+    }
+}
