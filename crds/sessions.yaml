@@ -346,7 +346,9 @@ spec:
                 nullable: true
                 type: string
               conditions:
-                description: Ready; and while they apply, StateLost, HandoffFailed and SpecUnusable.
+                description: >-
+                  Ready; and while they apply, StateLost, HandoffFailed, SpecUnusable and
+                  UnusedField.
                 items:
                   description: One fact about an object's state.
                   properties:
@@ -509,6 +511,7 @@ spec:
                 minimum: 0.0
                 type: integer
             type: object
+            x-kubernetes-map-type: atomic
         required:
         - spec
         title: Session
