@@ -1,7 +1,7 @@
 //! Restores CPR's invariant, one subtree at a time. A subtree's seats at the target are all held
 //! before its first session moves, so no slot is overbooked however long the moves take.
 
-use super::forest::{Class, Node, Seat};
+use super::forest::{Class, Node, Seat, TreeId};
 use super::{Classes, Cpr};
 use crate::engine::algorithms::Strategy;
 use crate::engine::world::{Among, World};
@@ -124,14 +124,20 @@ impl Cpr {
         let by_the_paper = |trees: usize| (trees as u64) < class.lanes * u64::from(class.base);
         let (from, to) =
             roomy.iter().enumerate().take(TRIES).find_map(|(index, &(_, source))| {
-                let trees = self.forest.station(source, class)?.trees.keys().rev().take(TRIES);
+                let trees = self
+                    .forest
+                    .station(source, class)?
+                    .trees()
+                    .rev()
+                    .take(TRIES)
+                    .map(|(phase, lane)| TreeId { server: source, phase, lane });
                 let targets = roomy[index + 1..]
                     .iter()
                     .rev()
                     .filter(|(trees, _)| state.credit > 0 || by_the_paper(*trees));
                 let mut pairs = targets.flat_map(|&(_, target)| {
                     let to = self.forest.new_root(target, class);
-                    trees.clone().map(move |&tree| (Node { depth: 0, tree, turn: 0 }, to))
+                    trees.clone().map(move |tree| (Node { depth: 0, tree, turn: 0 }, to))
                 });
                 pairs.find(|&(from, to)| self.can_transplant(world, class, from, to))
             })?;

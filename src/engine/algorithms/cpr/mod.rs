@@ -15,7 +15,7 @@ mod forest;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 pub(super) use classes::Classes;
-use forest::{Class, Forest, Node, Seat, TreeId};
+use forest::{Class, Forest, Node, Seat, Station, TreeId};
 
 use super::Strategy;
 use crate::engine::table::Column;
@@ -103,7 +103,7 @@ impl Cpr {
     }
 
     fn trees(&self, server: ServerId, class: Class) -> usize {
-        self.forest.station(server, class).map_or(0, |station| station.trees.len())
+        self.forest.station(server, class).map_or(0, Station::tree_count)
     }
 
     /// Seats `session` on `server` whether it fits or not, where it `was` if that is still free.
