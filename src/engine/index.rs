@@ -4,8 +4,10 @@
 //! across that surface has to search every part. So the tree holds their shadows on the two axes
 //! along which they spread most. Shadows are never further apart than their points.
 
-use rstar::RTree;
+use std::ops::ControlFlow;
+
 use rstar::primitives::GeomWithData;
+use rstar::{AABB, PointDistance, RTree};
 
 use super::Point;
 
@@ -39,10 +41,14 @@ impl<T: Copy> Index<T> {
 
     /// Visits every value within `radius` of `centre`, and possibly others.
     pub fn each_within(&self, centre: Point, radius: f64, mut visit: impl FnMut(T)) {
-        let near = self
-            .shadows
-            .locate_within_distance(shadow(centre, self.axes), (radius * SLACK).powi(2));
-        near.for_each(|entry| visit(entry.data.1));
+        let (centre, reach) = (shadow(centre, self.axes), radius * SLACK);
+        let square = AABB::from_corners(centre.map(|c| c - reach), centre.map(|c| c + reach));
+        let _: ControlFlow<()> = self.shadows.locate_in_envelope_int(square, |entry| {
+            if entry.distance_2(&centre) <= reach * reach {
+                visit(entry.data.1);
+            }
+            ControlFlow::Continue(())
+        });
     }
 
     /// Every entry, each with a distance from `centre` that neither it nor a later one is below.

@@ -2,8 +2,6 @@
 //!
 //! Algorithms read the world; only the [`Pool`](super::Pool) changes it.
 
-use indexmap::IndexSet;
-
 use super::atlas::Atlas;
 use super::table::{Column, Table};
 use super::units::RateSum;
@@ -15,7 +13,7 @@ use super::{
 #[derive(Default)]
 pub(super) struct Server {
     pub offer: Offer,
-    pub residents: IndexSet<SessionId>,
+    pub residents: Vec<SessionId>,
     pinned: usize,
     /// The load of the residents, those on their way out included.
     load: Load,
@@ -124,6 +122,8 @@ pub(super) struct World {
     /// The least room that the placed sessions could take between them.
     pub least_total: Load,
     vacancies: Column<ServerId, Load>,
+    /// Where each placed session is among the residents of its server.
+    ranks: Column<SessionId, u32>,
     moves: usize,
     rates: RateSum,
 }
@@ -322,7 +322,8 @@ impl World {
         resident.least_load = least_load;
         self.least_total += least_load;
         resident.home = Some(Booking { server, load });
-        host.residents.insert(session);
+        *self.ranks.at(session) = host.residents.len() as u32;
+        host.residents.push(session);
         host.load += load;
         host.pinned += usize::from(resident.demand.mobility == Mobility::Never);
         self.indifferent += usize::from(resident.demand.whereabouts.members().is_empty());
@@ -335,7 +336,11 @@ impl World {
         let resident = &mut self.sessions[session];
         let Booking { server, load } = resident.home.take()?;
         let host = &mut self.servers[server];
-        host.residents.swap_remove(&session);
+        let rank = self.ranks.take(session);
+        host.residents.swap_remove(rank as usize);
+        if let Some(&successor) = host.residents.get(rank as usize) {
+            *self.ranks.at(successor) = rank;
+        }
         host.load -= load;
         self.least_total -= resident.least_load;
         host.pinned -= usize::from(resident.demand.mobility == Mobility::Never);

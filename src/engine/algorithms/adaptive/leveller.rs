@@ -98,7 +98,7 @@ fn relief(world: &World, from: ServerId) -> Option<(SessionId, ServerId, Rate)> 
     let residents = &world.servers[from].residents;
     // Each look starts elsewhere, so that sessions which cannot move do not hide those that can.
     let start = (world.load_version as usize).wrapping_mul(TRIES).checked_rem(residents.len())?;
-    let rotated = residents.as_slice()[start..].iter().chain(&residents.as_slice()[..start]);
+    let rotated = residents[start..].iter().chain(&residents[..start]);
     let mut tried = None;
     rotated.copied().filter(|&session| world.may_move(session)).take(TRIES).find_map(|session| {
         let demand = &world.sessions[session].demand;
