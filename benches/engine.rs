@@ -13,6 +13,7 @@ const MOVE_COST: f64 = 50.0;
 const SPEED: f64 = 10.0;
 /// Slots played before any is timed, so that deficits are at their usual number.
 const WARM_UP: usize = 60;
+const ROUNDS: usize = 5;
 
 /// Sessions that drive across servers about 100 apart.
 struct Mesh {
@@ -197,6 +198,12 @@ fn late_and_early(workload: &str, events: usize) -> [f64; 2] {
     [both - first, first].map(|millis| millis / events as f64)
 }
 
+/// Takes turns measuring each case, and keeps the least of its figures: noise only ever adds.
+fn in_turns<T: Copy>(cases: [T; 2], mut measure: impl FnMut(T) -> f64) -> [f64; 2] {
+    let rounds = (0..ROUNDS).map(|_| cases.map(&mut measure));
+    rounds.fold([f64::INFINITY; 2], |least, round| [least[0].min(round[0]), least[1].min(round[1])])
+}
+
 fn row(what: &str, ours: f64, baseline: f64, unit: &str) {
     println!("{what}: {ours:.2} {unit} beside {baseline:.2}, ratio {:.3}", ours / baseline);
 }
@@ -213,8 +220,9 @@ fn fleets() {
 
 fn churn() {
     for algorithm in ["Reroute", "UnitBalance", "CPRConstant", "CPRLog", "CPRLinear"] {
-        let [many, few] = [100_000, 10_000]
-            .map(|sessions| churning(algorithm.parse().expect("a known name"), sessions) * 1e6);
+        let [many, few] = in_turns([100_000, 10_000], |sessions| {
+            churning(algorithm.parse().expect("a known name"), sessions) * 1e6
+        });
         let what = "a departure and an arrival, 100,000 sessions beside 10,000";
         row(&format!("{algorithm}, {what}"), many, few, "µs");
     }
@@ -224,18 +232,38 @@ fn tracking() {
     const SESSIONS: usize = 1_000;
     let each = |seconds: f64| seconds * 1e6 / SESSIONS as f64;
     for algorithm in [Algorithm::DTrackF, Algorithm::Adaptive] {
-        let [many, few] = [10_000, 250].map(|servers| moving(algorithm, servers, SESSIONS, 200));
-        let what = format!("{algorithm}, per session and slot, 10,000 servers");
-        row(&format!("{what} beside 250"), each(many.0), each(few.0), "µs");
-        if algorithm == Algorithm::DTrackF {
-            let scan = by_plain_scan(10_000, SESSIONS, 200);
-            assert_eq!(many.1, scan.1, "the scan has to make the same decisions");
-            row(&format!("{what}, beside a plain scan"), each(many.0), each(scan.0), "µs");
-        }
+        let [many, few] =
+            in_turns([10_000, 250], |servers| each(moving(algorithm, servers, SESSIONS, 200).0));
+        row(
+            &format!("{algorithm}, per session and slot, 10,000 servers beside 250"),
+            many,
+            few,
+            "µs",
+        );
         let seconds = moving(algorithm, 2_500, 100_000, 15).0;
         row(&format!("{algorithm}, 100,000 moving sessions, beside a slot"), seconds, 1.0, "s");
     }
-    let [many, few] = [1_000_000, 10_000].map(|sessions| standing(sessions) * 1e6);
+    let mut homes = None;
+    let [indexed, scanned] = in_turns([true, false], |indexed| {
+        let (seconds, ended_on) = if indexed {
+            moving(Algorithm::DTrackF, 10_000, SESSIONS, 100)
+        } else {
+            by_plain_scan(10_000, SESSIONS, 100)
+        };
+        assert_eq!(
+            homes.get_or_insert_with(|| ended_on.clone()),
+            &ended_on,
+            "the scan has to decide the same"
+        );
+        each(seconds)
+    });
+    row(
+        "DTrackF, per session and slot, 10,000 servers, beside a plain scan",
+        indexed,
+        scanned,
+        "µs",
+    );
+    let [many, few] = in_turns([1_000_000, 10_000], |sessions| standing(sessions) * 1e6);
     row("A slot of 1,000,000 still sessions, beside 10,000", many, few, "µs");
 }
 
