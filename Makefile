@@ -53,12 +53,13 @@ tools: ## Do every download and tool build now, so that the rest works offline
 fmt: ## Format the code
 	cargo fmt
 
-lint: ## Run the linters and type checkers (needs shellcheck, ruff and mypy)
+lint: ## Run the linters and type checkers (needs shellcheck, ruff, mypy and Node.js)
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --lib
 	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install
 	CGO_ENABLED=0 go vet -C tests/tools -trimpath .
+	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js
 	ruff check --no-cache deploy
 	mypy --strict --cache-dir /dev/null deploy/examples/counter.py
 
