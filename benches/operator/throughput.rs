@@ -17,7 +17,9 @@ pub async fn placement() {
     add_servers(&space, 0..SERVERS, |_| json!({})).await;
     let mut first = operator(&space).await;
     space.until_ready_servers(SERVERS).await;
-    space.until_reason("servers/s99", "Ready", "Ready").await;
+    let ready =
+        |servers: &Vec<Value>| servers.iter().all(|server| server["status"]["phase"] == "Ready");
+    until("each server has its first status", async || space.list("servers").await, ready).await;
     first.process.signal(Signal::SIGTERM);
     first.process.exited().await;
     space.rooms(0..SESSIONS, json!({})).await;
