@@ -91,8 +91,9 @@ impl Guard {
         namespace: &str,
         name: Option<&str>,
     ) -> Result<(), Problem> {
-        let header =
-            headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let header = headers
+            .get(AUTHORIZATION)
+            .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
         let token = header
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
             .map(|(_, token)| token.trim());
