@@ -220,7 +220,7 @@ spec:
             # Time for the Service to stop sending lookups here.
             preStop:
               sleep: {seconds: 3}
-          resources: {"limits":{"memory":"512Mi"},"requests":{"cpu":"100m","memory":"64Mi"}}
+          resources: {"limits":{"memory":"1Gi"},"requests":{"cpu":"100m","memory":"64Mi"}}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

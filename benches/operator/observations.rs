@@ -61,7 +61,7 @@ pub async fn keep_up(space: &Space, operator: &Operator, servers: usize) {
     row(
         "Peak memory after those, beside the chart's limit",
         operator.process.peak_memory(),
-        512.0,
+        1024.0,
         "MiB",
     );
 }

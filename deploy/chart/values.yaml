@@ -31,7 +31,7 @@ aggregateRoles: true
 
 resources:
   requests: {cpu: 100m, memory: 64Mi}
-  limits: {memory: 512Mi}
+  limits: {memory: 1Gi}
 priorityClassName: ""
 nodeSelector: {}
 tolerations: []
