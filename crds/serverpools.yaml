@@ -95,7 +95,7 @@ spec:
                     description: >-
                       How many pods there are, over all the sites that name a workload. Left out in a
                       pool of Servers written by hand.
-                    format: uint32
+                    format: int32
                     maximum: 1024.0
                     minimum: 1.0
                     nullable: true
@@ -205,14 +205,14 @@ spec:
                   maxConcurrent:
                     default: 32
                     description: The most moves in flight in the pool.
-                    format: uint32
+                    format: int32
                     maximum: 1024.0
                     minimum: 1.0
                     type: integer
                   maxPerServer:
                     default: 8
                     description: The most moves in flight to or from one server.
-                    format: uint32
+                    format: int32
                     maximum: 1024.0
                     minimum: 1.0
                     type: integer
@@ -313,14 +313,14 @@ spec:
                   maxReplicas:
                     default: 100
                     description: The most pods.
-                    format: uint32
+                    format: int32
                     maximum: 100000.0
                     minimum: 0.0
                     type: integer
                   minReplicas:
                     default: 1
                     description: The fewest pods.
-                    format: uint32
+                    format: int32
                     maximum: 100000.0
                     minimum: 0.0
                     type: integer
@@ -337,7 +337,7 @@ spec:
                   spare:
                     default: 1
                     description: Pods to keep beyond those that the sessions need.
-                    format: uint32
+                    format: int32
                     maximum: 100000.0
                     minimum: 0.0
                     type: integer
@@ -572,25 +572,25 @@ spec:
               pendingSessions:
                 default: 0
                 description: The sessions that have no server.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 type: integer
               readyServers:
                 default: 0
                 description: The servers that take sessions.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 type: integer
               servers:
                 default: 0
                 description: All of its servers.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 type: integer
               sessions:
                 default: 0
                 description: All of its sessions.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 type: integer
             type: object

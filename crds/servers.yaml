@@ -73,7 +73,7 @@ spec:
                 type: boolean
               handoffPort:
                 description: Its handoff port, if that is not the pool's.
-                format: uint16
+                format: int32
                 maximum: 65535.0
                 minimum: 1.0
                 nullable: true
@@ -260,7 +260,7 @@ spec:
               sessions:
                 default: 0
                 description: The sessions on it.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 type: integer
             type: object

@@ -131,7 +131,7 @@ spec:
                 type: string
               turn:
                 description: Its place in the queue, lowest first. It never changes.
-                format: uint64
+                format: int64
                 minimum: 0.0
                 nullable: true
                 type: integer

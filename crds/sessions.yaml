@@ -51,7 +51,7 @@ spec:
             properties:
               cadence:
                 description: "For the CPR algorithms: it needs its load in only one of this many slots. 1 if left out."
-                format: uint32
+                format: int32
                 maximum: 16384.0
                 minimum: 1.0
                 nullable: true
@@ -390,7 +390,7 @@ spec:
                 description: >-
                   Grows with every change of owner and every aborted move. Use it as a fencing
                   token for outside storage.
-                format: uint64
+                format: int64
                 minimum: 0.0
                 type: integer
               holder:
@@ -406,7 +406,7 @@ spec:
                     type: string
                   restarts:
                     description: In a pool without one, how often the pod's container had restarted.
-                    format: uint32
+                    format: int32
                     minimum: 0.0
                     type: integer
                   uid:
@@ -461,7 +461,7 @@ spec:
               moves:
                 default: 0
                 description: How often it has moved. The first placement is not a move.
-                format: uint64
+                format: int64
                 minimum: 0.0
                 type: integer
               phase:
@@ -484,17 +484,17 @@ spec:
                   lane:
                     default: 0
                     description: Tells apart like sessions that have the same slot of one server.
-                    format: uint32
+                    format: int32
                     minimum: 0.0
                     type: integer
                   offset:
                     description: Its slots are those whose number leaves this remainder.
-                    format: uint32
+                    format: int32
                     minimum: 0.0
                     type: integer
                   period:
                     description: It has one slot in this many.
-                    format: uint32
+                    format: int32
                     minimum: 0.0
                     type: integer
                 required:
@@ -507,7 +507,7 @@ spec:
                 type: string
               stateEpoch:
                 description: "The epoch at which its present state began: that of its first placement, or of its last loss."
-                format: uint64
+                format: int64
                 minimum: 0.0
                 type: integer
             type: object

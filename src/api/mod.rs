@@ -30,10 +30,34 @@ pub use session::{
     SessionSpec, SessionStatus,
 };
 
-use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
+    CustomResourceDefinition, JSONSchemaProps, JSONSchemaPropsOrArray,
+};
 use kube::CustomResourceExt;
 
 /// The definitions to install before any of these resources can be used.
 pub fn crds() -> Vec<CustomResourceDefinition> {
-    vec![ServerPool::crd(), Server::crd(), Session::crd(), SessionClaim::crd()]
+    let mut crds = vec![ServerPool::crd(), Server::crd(), Session::crd(), SessionClaim::crd()];
+    let versions = crds.iter_mut().flat_map(|crd| &mut crd.spec.versions);
+    versions
+        .filter_map(|version| version.schema.as_mut()?.open_api_v3_schema.as_mut())
+        .for_each(use_signed_formats);
+    crds
+}
+
+/// Kubernetes has no unsigned formats, and warns of each. A `minimum` keeps the numbers positive.
+fn use_signed_formats(schema: &mut JSONSchemaProps) {
+    match schema.format.as_deref() {
+        Some("uint8" | "uint16" | "uint32") => schema.format = Some("int32".to_owned()),
+        Some("uint64") => schema.format = Some("int64".to_owned()),
+        _ => {}
+    }
+    schema
+        .properties
+        .iter_mut()
+        .flat_map(|fields| fields.values_mut())
+        .for_each(use_signed_formats);
+    if let Some(JSONSchemaPropsOrArray::Schema(item)) = &mut schema.items {
+        use_signed_formats(item);
+    }
 }

@@ -72,9 +72,13 @@ impl ControlPlane {
     }
 
     pub async fn install_crds(&self) {
-        self.kubectl(&["apply", "--server-side", "-f", checkout("crds").to_str().unwrap()])
-            .await
-            .ok();
+        let applied = self
+            .kubectl(&["apply", "--server-side", "-f", checkout("crds").to_str().unwrap()])
+            .await;
+        assert!(
+            applied.succeeded && applied.err.is_empty(),
+            "the CRDs have to apply with no warning: {applied:?}"
+        );
         until(
             "the CRDs are served",
             async || self.kubectl(&["get", "sojourn"]).await,
