@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 
 use super::connect::{Connection, Remote, object_name};
 use super::explain::Explanation;
-use super::output::{Output, duration, plain};
+use super::output::{Output, plain};
 use super::status::problems;
+use super::values::duration;
 use crate::api::{ConditionStatus, Server, Session, keys};
 use crate::engine::Mobility;
 use crate::operator::records::{ServerRecord, SessionRecord};

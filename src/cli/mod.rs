@@ -1,15 +1,18 @@
 //! Arguments and output of the `sojourn` command, which also runs as `kubectl sojourn`.
 
 mod connect;
+mod contest;
 mod control;
 mod explain;
 mod generate;
 mod output;
+mod replay;
 mod run;
 mod simulate;
 mod status;
 mod studies;
 mod ui;
+mod values;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -52,7 +55,7 @@ enum Command {
     /// Compare algorithms on a made-up workload
     Simulate(simulate::Simulate),
     /// Compare algorithms on a trace of your own
-    Replay(simulate::Replay),
+    Replay(replay::Replay),
     /// Test a server's side of the handoff protocol
     CheckServer(CheckServer),
     /// Print a script that completes this command in a shell

@@ -1,9 +1,7 @@
-//! Tables, JSON, and the values that several commands take.
+//! Tables and JSON.
 
 use std::fmt::Display;
 use std::io::Write;
-use std::ops::RangeInclusive;
-use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use serde::Serialize;
@@ -77,31 +75,5 @@ pub fn figure(value: f64) -> String {
         format!("{value:.0}")
     } else {
         format!("{value:.3}")
-    }
-}
-
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = text
-        .parse::<kube::core::Duration>()
-        .ok()
-        .filter(|duration| !duration.is_negative())
-        .map(Duration::from);
-    let usable = Duration::from_millis(1)..=Duration::from_hours(24 * 365);
-    parsed
-        .filter(|duration| usable.contains(duration))
-        .ok_or_else(|| "give a duration above zero, such as 500ms, 10s or 1m30s".to_owned())
-}
-
-pub fn within<T>(
-    range: RangeInclusive<T>,
-) -> impl Fn(&str) -> Result<T, String> + Clone + Send + Sync
-where
-    T: std::str::FromStr + PartialOrd + Display + Clone + Send + Sync,
-{
-    move |text| {
-        text.parse()
-            .ok()
-            .filter(|value| range.contains(value))
-            .ok_or_else(|| format!("give a number from {} to {}", range.start(), range.end()))
     }
 }

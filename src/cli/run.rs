@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use super::connect::{self, Connection, object_name};
-use super::output::{duration, within};
+use super::values::{duration, within};
 use crate::engine::Selector;
 use crate::http::{self, TlsFiles};
 use crate::operator::{self, Operator, Options};

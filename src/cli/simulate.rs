@@ -1,52 +1,22 @@
-//! `sojourn simulate` and `sojourn replay`.
+//! `sojourn simulate`: algorithms compared on a made-up workload.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::TypedValueParser;
 use clap::{Args, Subcommand};
-use indicatif::{ProgressBar, ProgressStyle};
 
-use super::output::{Output, duration, figure, spaced, table, within};
+use super::contest::Contest;
 use super::studies::Study;
-use crate::engine::{Algorithm, Cost, Load, Policy};
-use crate::sim::trace::{DateOrder, DecimalMark, Dialect, File, Trace};
+use super::values::{one_of, within};
+use crate::engine::{Algorithm, Load, Policy};
+use crate::sim::Workload;
 use crate::sim::workloads::{
     Arrivals, Cadences, Cascade, Chase, Chatroom, Decoy, Mesh, Packing, Topology, Unrelated,
 };
-use crate::sim::{self, Experiment, Progress, Report, Workload};
 
 /// The move cost of the nomadic paper's workloads.
 const PAPERS_MOVE_COST: f64 = 50.0;
-
-/// What both commands take.
-#[derive(Args)]
-struct Contest {
-    /// The algorithms to compare, with commas between [default: all that suit the workload]
-    #[arg(short, long, value_delimiter = ',', global = true, value_name = "NAMES")]
-    algorithm: Vec<Algorithm>,
-    /// What a move is worth [default: 600 for replay, 50 for simulate]
-    #[arg(long, global = true, value_parser = within(0.001..=1e12))]
-    move_cost: Option<f64>,
-    /// The length of a slot
-    #[arg(long, global = true, value_name = "DURATION", default_value = "1s", value_parser = duration)]
-    slot: Duration,
-    /// The kilometres, or plane units, that cost 1 per second
-    #[arg(long, global = true, default_value_t = 100.0, value_parser = within(1e-6..=1e12))]
-    distance_per_cost: f64,
-    /// placement.alpha, or fleet.alpha
-    #[arg(long, global = true, default_value_t = 1.0, value_parser = within(0.0..=1e6))]
-    alpha: f64,
-    /// placement.beta, or fleet.beta
-    #[arg(long, global = true, default_value_t = 1.0, value_parser = within(0.0..=1e6))]
-    beta: f64,
-    /// Also draw the result into this SVG file
-    #[arg(long, global = true, value_name = "FILE")]
-    plot: Option<PathBuf>,
-    #[command(flatten)]
-    output: Output,
-}
 
 #[derive(Args)]
 pub struct Simulate {
@@ -143,14 +113,6 @@ enum Scenario {
     Study(Study),
 }
 
-fn one_of<T: Copy + Send + Sync>(
-    choices: &'static [(&'static str, T)],
-) -> impl TypedValueParser<Value = T> {
-    let chosen =
-        |name: String| choices.iter().find(|choice| choice.0 == name).unwrap_or(&choices[0]).1;
-    PossibleValuesParser::new(choices.iter().map(|choice| choice.0)).map(chosen)
-}
-
 #[derive(Args, Clone, Copy)]
 struct Size {
     /// How many servers
@@ -165,24 +127,6 @@ struct Size {
     /// The capacity of each server [default: no limit]
     #[arg(long, value_parser = within(0.0..=1e12).map(Load::new))]
     capacity: Option<Load>,
-}
-
-#[derive(Args)]
-pub struct Replay {
-    /// A CSV file with server, then lat and lon or x and y, and optionally capacity
-    #[arg(long, value_name = "FILE")]
-    servers: PathBuf,
-    /// A CSV file with time and session, the same coordinates, and optionally load
-    #[arg(long, value_name = "FILE")]
-    trace: PathBuf,
-    /// The decimal mark, for files in which 1,234 could be read either way
-    #[arg(long, value_parser = one_of(&[("point", DecimalMark::Point), ("comma", DecimalMark::Comma)]))]
-    decimal: Option<DecimalMark>,
-    /// Which comes first, for files in which 01/02/2024 could be read either way
-    #[arg(long, value_parser = one_of(&[("dmy", DateOrder::DayFirst), ("mdy", DateOrder::MonthFirst)]))]
-    date_order: Option<DateOrder>,
-    #[command(flatten)]
-    contest: Contest,
 }
 
 impl Simulate {
@@ -292,125 +236,4 @@ impl Simulate {
             }
         }
     }
-}
-
-impl Replay {
-    pub fn run(self) -> anyhow::Result<()> {
-        use Algorithm::{Adaptive, BoundedHash, DTrackF, Greedy, LeastLoaded, Nearest};
-        let read = |path: &Path| {
-            std::fs::read(path)
-                .map(|bytes| (path.display().to_string(), bytes))
-                .with_context(|| format!("cannot read {}", path.display()))
-        };
-        let files = [read(&self.servers)?, read(&self.trace)?];
-        let [servers, trace] = files.each_ref().map(|(name, bytes)| File { name, bytes });
-        let dialect = Dialect { decimal_mark: self.decimal, date_order: self.date_order };
-        let trace = Trace::read(servers, trace, self.contest.slot, dialect)?;
-        drop(files);
-        let policy = self.contest.policy(Policy::default().move_cost.0);
-        let title = format!(
-            "{}, move cost {}",
-            self.trace.file_name().unwrap_or_default().display(),
-            policy.move_cost.0
-        );
-        self.contest.run(
-            &title,
-            &trace,
-            policy,
-            &[Adaptive, DTrackF, Greedy, Nearest, LeastLoaded, BoundedHash],
-            vec![0],
-        )
-    }
-}
-
-impl Contest {
-    fn policy(&self, default_move_cost: f64) -> Policy {
-        let Self { slot, distance_per_cost, alpha, beta, .. } = *self;
-        Policy {
-            move_cost: Cost(self.move_cost.unwrap_or(default_move_cost)),
-            slot,
-            distance_per_cost,
-            alpha,
-            beta,
-            ..Policy::default()
-        }
-    }
-
-    fn run(
-        &self,
-        title: &str,
-        workload: &dyn Workload,
-        policy: Policy,
-        suited: &[Algorithm],
-        seeds: Vec<u64>,
-    ) -> anyhow::Result<()> {
-        let algorithms =
-            if self.algorithm.is_empty() { suited.to_vec() } else { self.algorithm.clone() };
-        let report = with_progress_bar(&Experiment { workload, policy, algorithms, seeds })?;
-        self.output.show(&report, describe)?;
-        if let Some(path) = &self.plot {
-            std::fs::write(path, sim::draw(&report, title)?)
-                .with_context(|| format!("cannot write {}", path.display()))?;
-        }
-        Ok(())
-    }
-}
-
-/// The bar shows only on a terminal.
-fn with_progress_bar(experiment: &Experiment<'_>) -> anyhow::Result<Report> {
-    let progress = Progress::default();
-    let bar = ProgressBar::no_length()
-        .with_style(ProgressStyle::with_template("{wide_bar} {percent}%, {eta} left")?);
-    let (finished, report) = std::sync::mpsc::channel();
-    std::thread::scope(|threads| {
-        let progress = &progress;
-        threads.spawn(move || finished.send(experiment.run(progress)));
-        loop {
-            match report.recv_timeout(Duration::from_millis(100)) {
-                Err(std::sync::mpsc::RecvTimeoutError::Timeout) => {
-                    let (done, total) = progress.read();
-                    bar.set_length(total);
-                    bar.set_position(done);
-                }
-                outcome => {
-                    bar.finish_and_clear();
-                    return Ok(outcome?);
-                }
-            }
-        }
-    })
-}
-
-fn describe(report: &Report) -> String {
-    let mut measures: Vec<_> = report
-        .results
-        .iter()
-        .flat_map(|outcome| &outcome.measures)
-        .filter(|(_, value)| **value != 0.0)
-        .map(|(name, _)| *name)
-        .collect();
-    measures.sort_unstable();
-    measures.dedup();
-    let titles: Vec<_> = measures.iter().map(|name| spaced(name)).collect();
-    let header = ["algorithm", "ratio", "hold cost", "move cost", "total", "optimum", "moves"]
-        .into_iter()
-        .chain(titles.iter().map(String::as_str));
-    let rows = report.results.iter().map(|outcome| {
-        let costs = [
-            outcome.hold_cost,
-            outcome.move_cost,
-            outcome.total_cost,
-            outcome.optimal_cost,
-            outcome.moves as f64,
-        ];
-        let others = measures
-            .iter()
-            .map(|name| outcome.measures.get(name).copied().map(figure).unwrap_or_default());
-        [outcome.algorithm.to_owned(), format!("{:.3}", outcome.ratio)]
-            .into_iter()
-            .chain(costs.map(figure))
-            .chain(others)
-            .collect::<Vec<_>>()
-    });
-    table(&header.collect::<Vec<_>>(), rows)
 }

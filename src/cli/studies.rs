@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::output::{Output, figure, spaced, table, within};
+use super::output::{Output, figure, spaced, table};
+use super::values::within;
 use crate::engine::fleet::Pace;
 use crate::sim::studies::{self, Findings, averaged};
 
