@@ -5,9 +5,10 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::PoolTask;
-use super::chores::{Chore, Survey, Urgency};
+use super::chores::{Chore, Urgency};
 use super::jobs::Done;
 use super::roster::Seat;
+use super::survey::Survey;
 use crate::operator::coordinator::{Coordinator, Now};
 
 const INTERVAL: Duration = Duration::from_millis(100);

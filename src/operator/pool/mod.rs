@@ -15,6 +15,7 @@ mod probes;
 mod roster;
 mod scaler;
 mod sizing;
+mod survey;
 
 use std::sync::Arc;
 use std::time::Duration;
