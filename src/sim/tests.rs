@@ -161,5 +161,5 @@ fn a_network_with_a_misspelt_node_is_refused() {
         Topology::sndlib(xml.as_bytes(), 10).map(|topology| topology.links.len())
     };
     assert_eq!(network("b").unwrap(), 1);
-    assert_eq!(network("B").unwrap_err().to_string(), r#"line 1: no node has the id "B""#);
+    assert_eq!(format!("{:#}", network("B").unwrap_err()), r#"line 1: no node has the id "B""#);
 }

@@ -1,9 +1,11 @@
 //! Sessions that come and go: on servers that suit each differently, or across a network.
 
-use anyhow::{Context, ensure};
+use std::collections::{BTreeMap, BTreeSet};
+
 use rand::prelude::*;
 
 use super::seeded;
+use super::sndlib::{Network, Pair};
 use crate::engine::{Demand, Link, Load, Offer, Selector, Whereabouts};
 use crate::sim::{Stage, Workload};
 
@@ -74,7 +76,7 @@ impl Workload for Unrelated {
 pub struct Topology {
     pub sessions: usize,
     pub links: Vec<Link>,
-    demands: Vec<([String; 2], f64)>,
+    demands: Vec<Pair>,
 }
 
 impl Topology {
@@ -92,57 +94,9 @@ impl Topology {
     /// From a file in SNDlib's XML format. Capacities are scaled so that the largest could carry
     /// every session, and links with none installed count as equal.
     pub fn sndlib(bytes: &[u8], sessions: usize) -> anyhow::Result<Self> {
-        let fallback = if str::from_utf8(bytes).is_ok() {
-            encoding_rs::UTF_8
-        } else {
-            encoding_rs::WINDOWS_1252
-        };
-        let text = fallback.decode(bytes).0;
-        let document = roxmltree::Document::parse(text.trim_start()).context("this is not XML")?;
-        let all =
-            |tag: &'static str| document.descendants().filter(move |node| node.has_tag_name(tag));
-        let sites: std::collections::BTreeSet<_> =
-            all("node").filter_map(|node| node.attribute("id")).map(str::trim).collect();
-        let read = |node: roxmltree::Node<'_, '_>, amount: &[&str]| {
-            let line = document.text_pos_at(node.range().start).row;
-            let child = |path: &[&str]| {
-                path.iter()
-                    .try_fold(node, |node, tag| {
-                        node.children().find(|child| child.has_tag_name(*tag))
-                    })?
-                    .text()
-            };
-            let [source, target] =
-                ["source", "target"].map(|end| child(&[end]).map(|site| site.trim().to_owned()));
-            let ends = source
-                .zip(target)
-                .filter(|(a, b)| a != b)
-                .with_context(|| format!("line {line}: give a source and another target"))?;
-            if let Some(site) =
-                [&ends.0, &ends.1].into_iter().find(|site| !sites.contains(site.as_str()))
-            {
-                anyhow::bail!("line {line}: no node has the id {site:?}");
-            }
-            let number = |text: &str| {
-                text.trim().parse().ok().filter(|number: &f64| (0.0..1e15).contains(number))
-            };
-            let amount = child(amount).map(|text| {
-                number(text).with_context(|| format!("line {line}: {text:?} is not an amount"))
-            });
-            anyhow::Ok((<[String; 2]>::from(ends), amount.transpose()?.unwrap_or(0.0)))
-        };
-        let installed = all("link")
-            .map(|link| read(link, &["preInstalledModule", "capacity"]))
-            .collect::<Result<Vec<_>, _>>()?;
-        let demands = all("demand")
-            .map(|demand| read(demand, &["demandValue"]))
-            .collect::<Result<Vec<_>, _>>()?;
-        ensure!(
-            !installed.is_empty() && demands.iter().any(|(_, amount)| *amount > 0.0),
-            "it needs links and demands"
-        );
+        let Network { links: installed, demands } = Network::read(bytes)?;
         let largest = installed.iter().map(|(_, capacity)| *capacity).fold(0.0, f64::max);
-        let mut merged = std::collections::BTreeMap::<_, f64>::new();
+        let mut merged = BTreeMap::<_, f64>::new();
         for (mut sites, capacity) in installed {
             sites.sort();
             *merged.entry(sites).or_default() +=
@@ -158,8 +112,7 @@ impl Topology {
 
 impl Workload for Topology {
     fn play(&self, stage: &mut Stage<'_>, seed: u64) {
-        let sites: std::collections::BTreeSet<_> =
-            self.links.iter().flat_map(|link| &link.sites).collect();
+        let sites: BTreeSet<_> = self.links.iter().flat_map(|link| &link.sites).collect();
         for site in sites {
             stage.add_server(Offer {
                 site: Some(site.clone()),

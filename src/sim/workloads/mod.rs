@@ -5,6 +5,7 @@ mod chatroom;
 mod churn;
 mod mesh;
 mod packing;
+mod sndlib;
 
 use rand::prelude::*;
 use rand::rngs::ChaCha8Rng;
