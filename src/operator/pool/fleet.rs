@@ -16,6 +16,8 @@ use crate::operator::cluster::Scale;
 
 /// How many timeouts a site is left alone for, after a move was given up there.
 const TIMEOUTS_OF_REST: u32 = 4;
+/// How long after one workload appears the others may still be on their way.
+const APPLYING: Duration = Duration::from_secs(3);
 
 pub struct Fleet {
     pub planner: Planner,
@@ -24,6 +26,9 @@ pub struct Fleet {
     /// By site, as last read.
     scales: BTreeMap<usize, Result<Scale, Why>>,
     next_to_read: usize,
+    /// How many workloads were there at the last look, and when to look again for the others.
+    found: usize,
+    look_again: Option<Duration>,
     /// The site that the move under way is to empty, if this leader began it; and the one it fills.
     source: Option<usize>,
     target: Option<usize>,
@@ -44,6 +49,8 @@ impl Fleet {
             spec: spec.clone(),
             scales: BTreeMap::new(),
             next_to_read: 0,
+            found: 0,
+            look_again: None,
             source: None,
             target: None,
             since: None,
@@ -108,6 +115,23 @@ impl Fleet {
         self.scales.insert(site, answer);
     }
 
+    /// Not knowing how many pods a workload has is not the same as its having none. Workloads are
+    /// made together, so one counts as missing only if it still is a while after the last appeared.
+    fn knows_the_counts(&mut self, now: Duration) -> bool {
+        let mut failures = self.scales.values().filter_map(|scale| scale.as_ref().err());
+        let found = self.scales.len() - failures.clone().count();
+        if failures.any(|(reason, _)| *reason != scaler::NOT_FOUND) {
+            return false;
+        }
+        if std::mem::replace(&mut self.found, found) < found {
+            self.look_again = Some(now + APPLYING);
+        }
+        if self.look_again.take_if(|due| *due <= now || found == self.scales.len()).is_some() {
+            self.scales.retain(|_, scale| scale.is_ok());
+        }
+        self.look_again.is_none() && self.unread().is_none()
+    }
+
     fn decide(
         &mut self,
         rules: &api::Fleet,
@@ -118,12 +142,7 @@ impl Fleet {
         let wanted = rules.servers? as usize;
         let timeout = Duration::from(rules.timeout);
         self.resting.retain(|_, (until, _)| *until > now);
-        // Not knowing how many pods a workload has is not the same as its having none.
-        if self
-            .scales
-            .values()
-            .any(|scale| scale.as_ref().is_err_and(|(reason, _)| *reason != scaler::NOT_FOUND))
-        {
+        if !self.knows_the_counts(now) {
             return None;
         }
         let mut counts = vec![0; self.spec.sites.len()];
@@ -215,5 +234,48 @@ impl Fleet {
         self.target = None;
         self.retiring = BTreeSet::new();
         (site, -1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// The sites that a fleet of one scales in ten seconds. The east's workload is there from the
+    /// start with no pods, and the west's comes with one at `west_appears`.
+    fn scaled_sites(west_appears: Duration) -> Vec<usize> {
+        let site =
+            |name| json!({ "name": name, "workload": { "kind": "Deployment", "name": name } });
+        let spec = json!({ "fleet": { "servers": 1 }, "sites": [site("west"), site("east")] });
+        let spec: ServerPoolSpec = serde_json::from_value(spec).unwrap();
+        let rules = spec.fleet.as_ref().unwrap();
+        let mut fleet = Fleet::new(&spec, rules);
+        let mut replicas = [1, 0];
+        let mut scaled = Vec::new();
+        for now in (0..20).map(|step| Duration::from_millis(500 * step)) {
+            let (site, change) = fleet.step(rules, &[], &BTreeSet::new(), now).unwrap();
+            if let Some(change) = change {
+                replicas[site] = change.replicas;
+                scaled.push(site);
+            }
+            let scale = Scale { replicas: replicas[site], version: json!("1") };
+            let exists = site == 1 || now >= west_appears;
+            fleet.answered(site, exists.then_some(scale).ok_or((scaler::NOT_FOUND, String::new())));
+        }
+        scaled
+    }
+
+    #[test]
+    fn a_workload_that_is_applied_a_moment_later_is_not_made_up_for() {
+        for millis in [0, 100, 1_000, 3_000] {
+            assert_eq!(scaled_sites(Duration::from_millis(millis)), [0; 0], "after {millis} ms");
+        }
+    }
+
+    #[test]
+    fn a_workload_that_stays_missing_is_made_up_for() {
+        assert_eq!(scaled_sites(Duration::MAX), [1]);
     }
 }
