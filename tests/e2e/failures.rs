@@ -74,8 +74,7 @@ impl Drop for Frozen {
 
 #[tokio::test]
 async fn a_frozen_node_loses_its_rooms_and_gives_them_up_when_it_is_back() {
-    let space = Scratch::new().await;
-    space.deploy_rooms().await;
+    let space = Scratch::with_pool().await;
     let spread = json!({ "topologyKey": "kubernetes.io/hostname", "maxSkew": 1, "whenUnsatisfiable": "DoNotSchedule",
         "nodeTaintsPolicy": "Honor", "matchLabelKeys": ["pod-template-hash"], "labelSelector": { "matchLabels": { "app": "rooms" } } });
     space.edit("deployments/rooms", json!({ "replicas": 2, "template": { "spec": { "topologySpreadConstraints": [spread] } } })).await;

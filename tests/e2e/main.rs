@@ -27,7 +27,8 @@ impl Scratch {
         Self(Space::on(&kubeconfig()).await)
     }
 
-    /// With the `rooms` example at three ready pods.
+    /// With the `rooms` example at three ready pods. One that is deleted while it starts can miss
+    /// its SIGTERM, so change the Deployment only after this.
     async fn with_pool() -> Self {
         let space = Self::new().await;
         space.deploy_rooms().await;
