@@ -91,8 +91,10 @@ impl Guard {
         namespace: &str,
         name: Option<&str>,
     ) -> Result<(), Problem> {
+        // Quicker than `to_str`, which looks at a long token byte by byte.
         let header = headers
             .get(AUTHORIZATION)
+            .filter(|value| value.as_bytes().is_ascii())
             .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
         let token = header
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
