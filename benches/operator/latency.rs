@@ -83,7 +83,10 @@ pub async fn create_to_assigned() {
     }
     drop(ours);
     let moved = operator.metric("sojourn_moves_total").await;
-    assert!(moved < WAITING as f64, "the moves have to outlast the samples");
+    assert!(
+        moved > 0.0 && moved < WAITING as f64,
+        "the moves have to outlast the samples, but {moved} are done"
+    );
     for (pool, times) in [("the same", same), ("another", other)] {
         let what = format!("The p99 while 10,000 wait to move in {pool} pool, beside a quiet one");
         row(&what, quantiles(times)[1], quiet[1], "ms");
