@@ -28,12 +28,12 @@ impl<T> Default for Index<T> {
 
 impl<T: Copy> Index<T> {
     pub fn new(entries: &[(Point, T)]) -> Self {
-        let spread = |axis: usize| {
+        let spreads = [0, 1, 2].map(|axis| {
             let values = entries.iter().map(|(point, _)| point.vector()[axis]);
             values.clone().fold(f64::MIN, f64::max) - values.fold(f64::MAX, f64::min)
-        };
+        });
         let mut widest_first = [0, 1, 2];
-        widest_first.sort_by(|&a, &b| spread(b).total_cmp(&spread(a)));
+        widest_first.sort_by(|&a, &b| spreads[b].total_cmp(&spreads[a]));
         let axes = [widest_first[0], widest_first[1]];
         let shadows = entries.iter().map(|&entry| GeomWithData::new(shadow(entry.0, axes), entry));
         Self { axes, shadows: RTree::bulk_load(shadows.collect()) }
