@@ -1,9 +1,13 @@
 //! The engine on one core, each figure beside its baseline.
 
+#[path = "operator/report.rs"]
+mod report;
+
 use std::time::Instant;
 
 use rand::prelude::*;
 use rand::rngs::ChaCha8Rng;
+use report::{row, wanted};
 use sojourn::engine::{
     Algorithm, Cost, Decision, Demand, Load, Offer, Point, Policy, Pool, ServerId, SessionId,
     Whereabouts,
@@ -204,10 +208,6 @@ fn in_turns<T: Copy>(cases: [T; 2], mut measure: impl FnMut(T) -> f64) -> [f64; 
     rounds.fold([f64::INFINITY; 2], |least, round| [least[0].min(round[0]), least[1].min(round[1])])
 }
 
-fn row(what: &str, ours: f64, baseline: f64, unit: &str) {
-    println!("{what}: {ours:.2} {unit} beside {baseline:.2}, ratio {:.3}", ours / baseline);
-}
-
 fn fleets() {
     for (workload, events) in [
         ("facility --alpha 1.5 --sites 1000 --servers 100 --events", 500),
@@ -268,9 +268,8 @@ fn tracking() {
 }
 
 fn main() {
-    let only = std::env::args().skip(1).find(|argument| !argument.starts_with("--"));
     for (name, part) in [("tracking", tracking as fn()), ("churn", churn), ("fleets", fleets)] {
-        if only.as_ref().is_none_or(|only| only.split(',').any(|wanted| wanted == name)) {
+        if wanted(name) {
             part();
         }
     }

@@ -7,6 +7,7 @@ mod support;
 
 mod latency;
 mod observations;
+mod report;
 mod scale;
 mod throughput;
 
@@ -15,13 +16,11 @@ use std::time::{Duration, Instant};
 
 use futures::{Stream, StreamExt};
 use http::Method;
+use report::{row, wanted};
 use support::*;
 
 #[tokio::main]
 async fn main() {
-    let only = std::env::args().skip(1).find(|argument| !argument.starts_with("--"));
-    let wanted =
-        |part: &str| only.as_ref().is_none_or(|only| only.split(',').any(|name| name == part));
     if wanted("placement") {
         throughput::placement().await;
     }
@@ -37,10 +36,6 @@ async fn main() {
     if wanted("scale") {
         scale::restart_and_memory().await;
     }
-}
-
-fn row(what: &str, ours: f64, baseline: f64, unit: &str) {
-    println!("{what}: {ours:.2} {unit} beside {baseline:.2}, ratio {:.3}", ours / baseline);
 }
 
 /// The median and the 99th percentile.
