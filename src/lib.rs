@@ -4,18 +4,22 @@
 //! Most of this crate is the `sojourn` operator and command. Three parts are for other programs:
 //!
 //! - [`handoff`] is the pod's side of a move. Supply snapshot and restore, and it does the rest.
+//!   A server that needs nothing else can depend on the much smaller crate `sojourn-handoff`.
 //! - [`api`] has the custom resources, for use with [`kube`].
 //! - [`engine`] makes the decisions, with no Kubernetes in it.
 
 pub mod api;
+mod check;
 mod cli;
+mod control;
 pub mod engine;
 #[cfg(test)]
 mod fuzz;
-pub mod handoff;
 mod http;
 mod operator;
 mod sim;
 
 #[doc(hidden)]
 pub use cli::main;
+#[doc(inline)]
+pub use sojourn_handoff as handoff;

@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::reason::{Cause, ConditionType, Named, UnusedReason};
 use crate::engine::Algorithm;
 
 /// One fact about an object's state.
@@ -29,6 +30,20 @@ pub struct Condition {
     pub observed_generation: Option<i64>,
 }
 
+impl Condition {
+    pub(crate) fn find(list: &[Self], kind: ConditionType) -> Option<&Self> {
+        list.iter().find(|condition| condition.is(kind))
+    }
+
+    pub(crate) fn is(&self, kind: ConditionType) -> bool {
+        self.kind == kind.name()
+    }
+
+    pub(crate) fn holds(&self) -> bool {
+        self.status == ConditionStatus::True
+    }
+}
+
 /// Whether a condition holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum ConditionStatus {
@@ -49,17 +64,17 @@ pub(crate) struct Conditions<'a> {
 }
 
 impl Conditions<'_> {
-    pub fn set(&mut self, kind: &str, holds: bool, reason: &str, message: impl Into<String>) {
+    pub fn set(&mut self, kind: ConditionType, holds: bool, cause: Cause<impl Named>) {
         let status = if holds { ConditionStatus::True } else { ConditionStatus::False };
-        let position = self.list.iter().position(|condition| condition.kind == kind);
+        let position = self.list.iter().position(|condition| condition.is(kind));
         let unchanged = position.map(|at| &self.list[at]).filter(|old| old.status == status);
-        let mut message = message.into();
+        let Cause { reason, mut message } = cause;
         // Parts of a message come from pods, which may say anything at any length.
         message.truncate(message.floor_char_boundary(1024));
         let condition = Condition {
-            kind: kind.to_owned(),
+            kind: kind.name().to_owned(),
             status,
-            reason: reason.to_owned(),
+            reason: reason.name().to_owned(),
             message,
             last_transition_time: unchanged.map_or(self.now, |old| old.last_transition_time),
             observed_generation: Some(self.generation),
@@ -73,14 +88,19 @@ impl Conditions<'_> {
     /// Says which field of the spec, if any, the pool's algorithm does not read.
     pub fn flag_unused(&mut self, unused: Option<(&str, Algorithm)>) {
         let message = unused.map(|(field, algorithm)| format!("{algorithm} does not read {field}"));
-        self.flag("UnusedField", message.map(|message| ("NotForThisAlgorithm", message)));
+        let cause = message.map(|message| UnusedReason::NotForThisAlgorithm.because(message));
+        self.flag(ConditionType::UnusedField, cause);
     }
 
     /// Sets a condition that is only there while something is wrong.
-    pub fn flag(&mut self, kind: &str, problem: Option<(&str, String)>) {
+    pub fn flag(&mut self, kind: ConditionType, problem: Option<Cause<impl Named>>) {
         match problem {
-            Some((reason, message)) => self.set(kind, true, reason, message),
-            None => self.list.retain(|condition| condition.kind != kind),
+            Some(cause) => self.set(kind, true, cause),
+            None => self.remove(kind),
         }
+    }
+
+    pub fn remove(&mut self, kind: ConditionType) {
+        self.list.retain(|condition| !condition.is(kind));
     }
 }

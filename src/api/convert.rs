@@ -13,8 +13,8 @@ use super::{
     ServerSpec, SessionSpec, SessionStatus,
 };
 use crate::engine::{
-    self, Cost, Demand, Labels, Load, Mobility, Offer, Plan, Point, Policy, Rate, Selector, Space,
-    Whereabouts,
+    self, Cost, Demand, Input, Labels, Load, Mobility, Offer, Plan, Point, Policy, Rate, Selector,
+    Space, Whereabouts,
 };
 
 /// A value that cannot be used, with the path to it and the cure.
@@ -373,21 +373,15 @@ impl ServerPoolSpec {
 
     /// A field that is set but that the chosen algorithm does not read.
     pub(crate) fn unused_field(&self) -> Option<&'static str> {
-        use engine::Algorithm::{
-            CTrackF, CTrackRR, DTrackB, DTrackF, DTrackRR, DirectionAware, TargetAware,
-        };
         let placement = &self.placement;
-        match placement.algorithm {
-            algorithm if algorithm != engine::Algorithm::Reroute && !self.links.is_empty() => {
-                Some("spec.links")
-            }
-            _ if self.fleet.is_none() && self.sites.iter().any(|site| site.workload.is_some()) => {
-                Some("spec.sites[].workload")
-            }
-            DTrackB => None,
-            _ if placement.beta.is_some() => Some("spec.placement.beta"),
-            DTrackF | DTrackRR | CTrackF | CTrackRR | TargetAware | DirectionAware => None,
-            _ => placement.alpha.map(|_| "spec.placement.alpha"),
-        }
+        let unread = |input| !placement.algorithm.reads(input);
+        let has_workloads = self.sites.iter().any(|site| site.workload.is_some());
+        let fields = [
+            ("spec.links", !self.links.is_empty() && unread(Input::Links)),
+            ("spec.sites[].workload", has_workloads && self.fleet.is_none()),
+            ("spec.placement.beta", placement.beta.is_some() && unread(Input::Beta)),
+            ("spec.placement.alpha", placement.alpha.is_some() && unread(Input::Alpha)),
+        ];
+        fields.into_iter().find_map(|(field, unused)| unused.then_some(field))
     }
 }

@@ -10,6 +10,7 @@ mod convert;
 mod fleet;
 pub(crate) mod keys;
 mod pool;
+pub(crate) mod reason;
 pub(crate) mod reference;
 mod server;
 mod session;

@@ -270,6 +270,13 @@ pub struct Workload {
     pub name: String,
 }
 
+impl Workload {
+    /// Whether it always removes its last pod, whatever the pods' deletion costs.
+    pub(crate) fn is_ordered(&self) -> bool {
+        self.kind == "StatefulSet"
+    }
+}
+
 fn apps() -> String {
     "apps/v1".to_owned()
 }

@@ -11,8 +11,8 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, Resource};
 
 use crate::api::keys;
+use crate::control::records::Raw;
 use crate::operator::cluster::ApiError;
-use crate::operator::records::Raw;
 use crate::operator::store::Record;
 
 const TIMEOUT: Duration = Duration::from_secs(30);

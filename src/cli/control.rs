@@ -12,9 +12,10 @@ use super::explain::Explanation;
 use super::output::{Output, plain};
 use super::status::problems;
 use super::values::duration;
-use crate::api::{ConditionStatus, Server, Session, keys};
+use crate::api::reason::ConditionType;
+use crate::api::{Server, Session, keys};
+use crate::control::records::{ServerRecord, SessionRecord};
 use crate::engine::Mobility;
-use crate::operator::records::{ServerRecord, SessionRecord};
 
 const POLL: Duration = Duration::from_millis(250);
 
@@ -76,8 +77,10 @@ impl Drain {
                     .conditions
                     .iter()
                     .filter(|condition| condition.observed_generation >= Some(generation));
-                if let Some(drained) = current.find(|condition| condition.kind == "Drained") {
-                    if drained.status == ConditionStatus::True {
+                if let Some(drained) =
+                    current.find(|condition| condition.is(ConditionType::Drained))
+                {
+                    if drained.holds() {
                         return anyhow::Ok(());
                     }
                     // The Server's own count lags while sessions are moving.

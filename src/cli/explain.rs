@@ -8,8 +8,8 @@ use super::connect::{Connection, Remote, object_name};
 use super::output::{Output, figure, plain, table};
 use super::status::problems;
 use crate::api::{LastMove, Movable, ServerPhase, SessionStatus};
+use crate::control::records::{PoolRecord, ServerRecord, SessionRecord};
 use crate::engine::{Availability, Demand, Load, Mobility, Offer, Pool};
-use crate::operator::records::{PoolRecord, ServerRecord, SessionRecord};
 
 #[derive(Args)]
 pub struct Explain {

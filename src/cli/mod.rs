@@ -22,7 +22,7 @@ use anyhow::{Context, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::api::{self, reference};
-use crate::handoff::conformance;
+use crate::check;
 
 /// Places long-lived sessions on pods, and moves them, with their state, when the move is worth its cost.
 #[derive(Parser)]
@@ -133,7 +133,7 @@ impl CheckServer {
             bail!("give the handoff port as http://HOST:PORT; the protocol does not use TLS");
         };
         let address = format!("{}:{}", authority.host(), authority.port_u16().unwrap_or(80));
-        let findings = conformance::check(&address, self.token.trim())
+        let findings = check::check(&address, self.token.trim())
             .await
             .with_context(|| format!("cannot connect to {address}"))?;
         for finding in &findings {

@@ -8,8 +8,9 @@ use serde::Serialize;
 
 use super::connect::{Connection, object_name};
 use super::output::{Output, figure, plain, table};
-use crate::api::{Condition, ConditionStatus, ServerStatus, SessionPhase};
-use crate::operator::records::{PoolRecord, ServerRecord, SessionRecord};
+use crate::api::reason::ConditionType;
+use crate::api::{Condition, ServerStatus, SessionPhase};
+use crate::control::records::{PoolRecord, ServerRecord, SessionRecord};
 
 #[derive(Args)]
 pub struct Status {
@@ -82,11 +83,10 @@ impl Status {
                 Some(SessionPhase::Assigned) => view.assigned += 1,
                 Some(SessionPhase::Migrating) => view.migrating += 1,
                 _ => {
-                    let ready =
-                        status.conditions.into_iter().find(|condition| condition.kind == "Ready");
+                    let ready = Condition::find(&status.conditions, ConditionType::Ready);
                     *view
                         .pending
-                        .entry(ready.map_or("NotSeenYet".to_owned(), |ready| ready.reason))
+                        .entry(ready.map_or("NotSeenYet".to_owned(), |ready| ready.reason.clone()))
                         .or_default() += 1;
                 }
             }
@@ -124,8 +124,8 @@ fn view<'a>(
 /// The messages of the conditions that call for attention.
 pub fn problems(conditions: &[Condition]) -> impl Iterator<Item = String> {
     let is_bad = |condition: &&Condition| {
-        matches!(&*condition.kind, "Ready" | "Drained" | "Scalable")
-            != (condition.status == ConditionStatus::True)
+        let good = [ConditionType::Ready, ConditionType::Drained, ConditionType::Scalable];
+        good.into_iter().any(|kind| condition.is(kind)) != condition.holds()
     };
     conditions.iter().filter(is_bad).map(|condition| plain(&condition.message))
 }

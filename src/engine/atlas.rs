@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::geo::Space;
-use super::table::{Column, Table};
-use super::world::Server;
-use super::{Availability, Index, Load, Point, Policy, ServerId};
+use super::table::Column;
+use super::{Availability, Index, Load, Offer, Point, Policy, ServerId};
 
 /// Servers that share a site and a location, and so cost a session the same. Tracking one
 /// deficit for all of them keeps a site of a thousand pods as cheap as a site of one.
@@ -39,7 +38,7 @@ pub(super) struct Atlas {
 }
 
 impl Atlas {
-    pub fn new(policy: &Policy, servers: &Table<ServerId, Server>) -> Self {
+    pub fn new<'a>(policy: &Policy, offers: impl Iterator<Item = (ServerId, &'a Offer)>) -> Self {
         let mut atlas = Self {
             site_names: policy.sites.keys().cloned().collect(),
             bounds: [[f64::INFINITY; 2], [f64::NEG_INFINITY; 2]],
@@ -47,7 +46,7 @@ impl Atlas {
         };
         let mut spots = BTreeMap::new();
         let mut located = Vec::new();
-        for (id, Server { offer, .. }) in servers.iter() {
+        for (id, offer) in offers {
             let of_site = || *policy.sites.get(offer.site.as_ref()?)?;
             let location = offer.location.or_else(of_site);
             atlas.entries.at(id).location = location;

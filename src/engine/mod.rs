@@ -44,6 +44,7 @@ mod units;
 mod world;
 
 pub use algorithms::Algorithm;
+pub(crate) use algorithms::Input;
 pub use gauges::Gauges;
 pub use geo::Point;
 pub(crate) use geo::Space;

@@ -375,7 +375,8 @@ impl Pool {
 
     fn refresh(&mut self) {
         if std::mem::take(&mut self.atlas_is_stale) {
-            self.world.atlas = Atlas::new(&self.world.policy, &self.world.servers);
+            let offers = self.world.servers.iter().map(|(id, server)| (id, &server.offer));
+            self.world.atlas = Atlas::new(&self.world.policy, offers);
         }
         if std::mem::take(&mut self.strategy_is_stale) {
             self.dispatcher.strategy.servers_changed(&self.world);

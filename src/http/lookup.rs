@@ -20,8 +20,9 @@ use tokio::time::Instant;
 use super::auth::Verb;
 use super::problem::Problem;
 use super::{App, read_body};
+use crate::api::reason::ConditionType;
 use crate::api::{Session, SessionPhase, keys};
-use crate::operator::records::SessionRecord;
+use crate::control::records::SessionRecord;
 use crate::operator::store::Follower;
 
 /// Past this a lookup names the session's present owner, which holds the client until it knows more.
@@ -144,7 +145,7 @@ async fn locate(app: &App, namespace: &str, name: &str, expected: bool) -> Resul
     let mut session = app.context.store.session(namespace, name);
     if patience(session.as_deref()).is_some() {
         let began = Instant::now();
-        let (mut follower, _seat) = follow(app, namespace, name)?;
+        let (mut follower, _permit) = follow(app, namespace, name)?;
         loop {
             session = follower.current();
             let Some(patience) = patience(session.as_deref()) else { break };
@@ -160,7 +161,7 @@ async fn locate(app: &App, namespace: &str, name: &str, expected: bool) -> Resul
             .status
             .iter()
             .flat_map(|status| &status.conditions)
-            .find(|condition| condition.kind == "Ready");
+            .find(|condition| condition.is(ConditionType::Ready));
         match ready {
             Some(ready) => Problem::unavailable(&ready.reason, &ready.message),
             None => Problem::unavailable("Pending", "no operator has placed the session yet"),
@@ -175,10 +176,18 @@ pub async fn watch(
 ) -> Response {
     let answer = async {
         app.admit(&headers, Verb::Watch, &namespace, Some(&name)).await?;
-        let (follower, _seat) = follow(&app, &namespace, &name)?;
+        let (follower, _permit) = follow(&app, &namespace, &name)?;
         let uid = follower.current().ok_or_else(not_found)?.id.uid.clone();
-        let watch =
-            Watch { app: app.clone(), headers, namespace, name, uid, follower, told: None, _seat };
+        let watch = Watch {
+            app: app.clone(),
+            headers,
+            namespace,
+            name,
+            uid,
+            follower,
+            told: None,
+            _permit,
+        };
         let events = futures::stream::unfold(Some(watch), async |watch| watch?.next().await);
         let events = events.map(Ok::<_, Infallible>).take_until(app.stop.clone().cancelled_owned());
         Ok(Sse::new(events).keep_alive(KeepAlive::default()))
@@ -194,7 +203,7 @@ struct Watch {
     uid: Arc<str>,
     follower: Follower,
     told: Option<Place>,
-    _seat: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Watch {
@@ -239,11 +248,11 @@ fn follow(
     namespace: &str,
     name: &str,
 ) -> Result<(Follower, OwnedSemaphorePermit), Problem> {
-    let seat = app.followers.clone().try_acquire_owned().map_err(|_| {
+    let permit = app.followers.clone().try_acquire_owned().map_err(|_| {
         let message = "this replica has all the watches and waiting lookups that --max-watches allows: add replicas";
         Problem::new(StatusCode::TOO_MANY_REQUESTS, "TooManyWatches", message)
     })?;
-    Ok((app.context.store.follow(namespace, name), seat))
+    Ok((app.context.store.follow(namespace, name), permit))
 }
 
 fn not_found() -> Problem {

@@ -16,8 +16,8 @@ use super::problem::Problem;
 use super::tls::FORWARDED;
 use super::{App, read_body};
 use crate::api::{Geography, Invalid, Location, Member, Motion};
+use crate::control::Observation;
 use crate::engine::Space;
-use crate::operator::inbox::Observation;
 use crate::operator::lease::Leader;
 
 const MAX_BATCH: usize = 10_000;

@@ -13,9 +13,10 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use super::metrics::Metrics;
-use super::records::{Identity, Raw};
 use crate::api::Workload;
 use crate::api::keys::is_object_name;
+use crate::control::Scale;
+use crate::control::records::{Identity, Raw};
 
 const DEADLINE: Duration = Duration::from_secs(10);
 const JSON: &str = "application/json";
@@ -60,12 +61,6 @@ impl From<kube::Error> for ApiError {
 pub struct Cluster {
     pub client: Client,
     metrics: Arc<Metrics>,
-}
-
-/// A workload's scale subresource.
-pub struct Scale {
-    pub replicas: u32,
-    pub version: Value,
 }
 
 /// Where a request goes.

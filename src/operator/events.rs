@@ -9,6 +9,7 @@ use serde::de::IgnoredAny;
 use tokio::sync::mpsc;
 
 use super::cluster::Cluster;
+use crate::api::reason::{Cause, Named, WarningReason};
 
 const BACKLOG: usize = 4096;
 const INTERVAL: Duration = Duration::from_millis(20);
@@ -36,11 +37,12 @@ impl Events {
     }
 
     /// Queues a warning, and says whether there was room for it.
-    pub fn warn(&self, about: ObjectReference, reason: &str, note: &str) -> bool {
+    pub fn warn(&self, about: ObjectReference, cause: &Cause<WarningReason>) -> bool {
+        let note = &cause.message;
         let mut event = Event {
             type_: Some("Warning".to_owned()),
             action: Some("Place".to_owned()),
-            reason: Some(reason.to_owned()),
+            reason: Some(cause.reason.name().to_owned()),
             note: Some(note[..note.floor_char_boundary(MAX_NOTE)].to_owned()),
             event_time: Some(MicroTime(jiff::Timestamp::now())),
             reporting_controller: Some("sojourn.dev/operator".to_owned()),

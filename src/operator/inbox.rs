@@ -9,43 +9,36 @@ use indexmap::{IndexMap, IndexSet};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::engine::{Motion, Whereabouts};
-
-/// Where a session's users are, by a report that does not go through the API server.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Observation {
-    pub whereabouts: Whereabouts,
-    pub motion: Option<Box<Motion>>,
-}
+use crate::control::Observation;
 
 #[derive(Default)]
-pub struct News {
+pub struct Changes {
     /// The pool's spec, or a pod, a node or a Server that may belong to it.
-    pub membership: bool,
-    /// Something that the operator itself writes and should check again, such as a Server's status.
-    pub published: bool,
+    pub servers: bool,
+    /// Any object but a session, if only in what the operator itself writes, such as its status.
+    pub objects: bool,
     pub sessions: IndexSet<Arc<str>>,
     pub observations: IndexMap<Arc<str>, Observation>,
 }
 
 #[derive(Default)]
 pub struct Inbox {
-    news: Mutex<News>,
+    changes: Mutex<Changes>,
     bell: Notify,
 }
 
 impl Inbox {
-    pub fn post(&self, write: impl FnOnce(&mut News)) {
-        write(&mut self.news.lock());
+    pub fn post(&self, write: impl FnOnce(&mut Changes)) {
+        write(&mut self.changes.lock());
         self.bell.notify_one();
     }
 
     /// Ends when something has been posted since the last time that it did.
-    pub async fn rung(&self) {
+    pub async fn posted(&self) {
         self.bell.notified().await;
     }
 
-    pub fn take(&self) -> News {
-        std::mem::take(&mut self.news.lock())
+    pub fn take(&self) -> Changes {
+        std::mem::take(&mut self.changes.lock())
     }
 }

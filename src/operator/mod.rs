@@ -1,7 +1,7 @@
-//! The operator: watches in, one task per pool, writes and handoff calls out.
+//! The operator's I/O: watches in, one task per pool, writes and handoff calls out.
 //!
 //! ```text
-//! watches ─▶ store ─▶ inbox ─▶ pool task ─▶ coordinator (engine, handoffs; no I/O)
+//! watches ─▶ store ─▶ inbox ─▶ pool task ─▶ controller (every decision; no I/O)
 //!              │                   │◀───── effects ─────┘
 //!              ▼                   ├─▶ cluster: conditional writes
 //!           lookups                └─▶ servers: handoff calls and inventories
@@ -10,19 +10,16 @@
 //! Every replica runs the left column. The right one runs only while the replica holds the Lease.
 
 pub mod cluster;
-mod coordinator;
 mod events;
 pub mod inbox;
 pub mod lease;
 pub mod metrics;
 mod pool;
 mod preflight;
-pub mod records;
 pub mod store;
 mod supervisor;
 mod trust;
 mod watches;
-mod workloads;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -34,18 +31,19 @@ use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::control::records::{
+    ClaimRecord, NodeRecord, PodRecord, PoolRecord, Raw, ServerRecord, SessionRecord,
+};
 use crate::engine::Selector;
 use crate::handoff;
 use cluster::Cluster;
 use events::Events;
 use lease::{Elector, Leader};
 use metrics::Metrics;
-use records::{ClaimRecord, PoolRecord, Raw, ServerRecord, SessionRecord};
 use store::{Record, Store};
 use supervisor::Supervisor;
 use trust::Trust;
 pub use trust::hex;
-use workloads::{NodeRecord, PodRecord};
 
 /// Session writes in flight, over all pools. Each takes a connection, and a pool has at most half.
 const WRITERS: usize = 64;
@@ -115,7 +113,7 @@ impl Operator {
             leader: elector.leader.subscribe(),
             trust: OnceLock::new(),
             events,
-            handoff: handoff::client::Client::new(),
+            handoff: handoff::client::Client::default(),
             writers: Semaphore::new(WRITERS),
         });
         Ok(Self { context, elector, background })

@@ -17,7 +17,7 @@ struct Running {
     task: Id,
     /// `None` for a pool that objects name but that does not exist.
     uid: Option<Arc<str>>,
-    retire: CancellationToken,
+    stop_task: CancellationToken,
 }
 
 pub struct Supervisor {
@@ -65,20 +65,20 @@ impl Supervisor {
         let wanted = self.wanted();
         for (key, running) in &self.running {
             if wanted.get(key) != Some(&running.uid) {
-                running.retire.cancel();
+                running.stop_task.cancel();
             }
         }
         for ((namespace, name), uid) in wanted {
             self.running.entry((namespace.clone(), name.clone())).or_insert_with(|| {
-                let retire = stop.child_token();
+                let stop_task = stop.child_token();
                 let scope = pool::Scope {
                     context: self.context.clone(),
                     term: self.term.clone(),
                     namespace,
                     name,
                 };
-                let task = self.tasks.spawn(pool::run(scope, uid.clone(), retire.clone())).id();
-                Running { task, uid, retire }
+                let task = self.tasks.spawn(pool::run(scope, uid.clone(), stop_task.clone())).id();
+                Running { task, uid, stop_task }
             });
         }
     }

@@ -9,20 +9,12 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::cluster::{ApiError, Cluster};
-use super::records::Identity;
 use crate::api::keys;
+use crate::control::Endpoint;
+use crate::control::records::Identity;
 
 /// In the operator's own namespace; the only Secret that it reads.
 pub const KEY_SECRET: &str = "sojourn-key";
-
-/// A server's handoff port.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Endpoint {
-    /// `host:port`.
-    pub address: String,
-    /// The host is the IP that Kubernetes gave to a pod in the pool's namespace, for its own use.
-    pub is_pod: bool,
-}
 
 pub struct Trust {
     key: hmac::Key,

@@ -9,8 +9,8 @@ use kube::{Api, Resource};
 use tokio::sync::oneshot;
 
 use super::Context;
-use super::records::Raw;
 use super::store::Record;
+use crate::control::records::Raw;
 
 const PAGE_SIZE: u32 = 1000;
 const FIRST_RETRY: Duration = Duration::from_millis(100);

@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use super::connect::{Connection, Remote};
 use super::output::print;
 use super::run::listen_address;
-use crate::operator::records::{PoolRecord, ServerRecord, SessionRecord};
+use crate::control::records::{PoolRecord, ServerRecord, SessionRecord};
 use crate::operator::store::{Record, Store};
 use scene::Scene;
 

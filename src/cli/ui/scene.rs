@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use crate::api::{LastMove, ServerPhase, SessionPhase};
 use crate::cli::status::problems;
+use crate::control::records::PoolRecord;
 use crate::engine::{Point, Space, Whereabouts};
-use crate::operator::records::PoolRecord;
 use crate::operator::store::{Namespace, Store};
 
 const MAX_DOTS: usize = 2000;

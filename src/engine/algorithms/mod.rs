@@ -20,7 +20,7 @@ use super::world::{Among, World};
 use super::{Obstacle, Plan, Reason, ServerId, SessionId, Slot};
 
 macro_rules! algorithms {
-    ($($name:ident, $reach:ident, $strategy:expr, $summary:literal;)*) => {
+    ($($name:ident, $reach:ident, [$($input:ident),*], $strategy:expr, $summary:literal;)*) => {
         /// A rule for picking servers and timing moves.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[non_exhaustive]
@@ -47,6 +47,11 @@ macro_rules! algorithms {
                 match self { $(Self::$name => matches!(Reach::$reach, Reach::Simulator),)* }
             }
 
+            /// Whether `input` makes any difference to it.
+            pub(crate) fn reads(self, input: Input) -> bool {
+                match self { $(Self::$name => [$(Input::$input),*].contains(&input),)* }
+            }
+
             pub(super) fn strategy(self) -> Box<dyn Strategy> {
                 match self { $(Self::$name => Box::new($strategy),)* }
             }
@@ -59,42 +64,45 @@ enum Reach {
     Simulator,
 }
 
+/// A field of a policy or a session that only some algorithms read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Input {
+    Alpha,
+    Beta,
+    Links,
+    Motion,
+    Cadence,
+}
+
+// Each line has the name, where it can be used, what it reads, its strategy and its summary.
 algorithms! {
-    Adaptive, Everywhere, adaptive::Adaptive::default(), "Weighs latency, load and the price of moving together, with no tuning.";
-    DTrackF, Everywhere, Each::new(dtrack::DTrack::Forward), "Moves to the cheapest server once staying has lost alpha times the move cost.";
-    DTrackB, Everywhere, Each::new(dtrack::DTrack::Backward), "Moves when DTrackF does, to a server that would have saved beta times the move cost.";
-    DTrackRR, Everywhere, Each::new(dtrack::DTrack::RoundRobin), "Moves when DTrackF does, to the next server in turn; the best worst case.";
-    CTrackF, Everywhere, Each::new(ctrack::CTrack::Forward), "Moves to the cheapest server after paying alpha times the move cost in hold cost.";
-    CTrackRR, Everywhere, Each::new(ctrack::CTrack::RoundRobin), "Moves when CTrackF would look, to the next server in turn.";
-    Greedy, Everywhere, Each::new(greedy::Greedy), "Moves whenever another server is cheaper.";
-    TargetAware, Everywhere, itinerary::MotionAware::new(itinerary::Hint::Target), "Plans the cheapest servers for the way to a session's motion.target.";
-    DirectionAware, Everywhere, itinerary::MotionAware::new(itinerary::Hint::Direction), "Plans the cheapest servers along a session's motion.heading.";
-    Reroute, Everywhere, reroute::Reroute::default(), "Keeps the peak load low on servers and links, and moves sessions only after departures.";
-    UnitBalance, Everywhere, unit_balance::UnitBalance::default(), "Keeps the peak load low for equal sessions that can each use only some servers.";
-    CPRConstant, Everywhere, cpr::Cpr::new(cpr::Classes::Constant), "Packs sessions onto few servers, with a class for each power of two of cadence.";
-    CPRLog, Everywhere, cpr::Cpr::new(cpr::Classes::Logarithmic), "The same with wider classes: fewer servers, more moves.";
-    CPRLinear, Everywhere, cpr::Cpr::new(cpr::Classes::Linear), "The same with the widest classes.";
-    ShortestPath, Simulator, reroute::Reroute::shortest_path(), "Takes the path of fewest links and never moves.";
-    Preemptive, Simulator, cpr::Cpr::new(cpr::Classes::Single), "Preemptive Reallocation: packs with one class for all cadences.";
-    PreemptiveByWeight, Simulator, cpr::Cpr::new(cpr::Classes::SingleByWeight), "The same, moving the lighter subtree rather than the smaller.";
-    Classified, Simulator, cpr::Cpr::new(cpr::Classes::ByCount), "Classified Reallocation: packs long cadences together, by the number of sessions.";
-    Nearest, Simulator, baselines::Nearest, "Takes the cheapest server and never moves.";
-    LeastLoaded, Simulator, baselines::LeastLoaded, "Takes the least loaded server and never moves.";
-    BoundedHash, Simulator, baselines::BoundedHash::default(), "Consistent hashing, with loads bounded at 1.25 times the mean.";
+    Adaptive, Everywhere, [], adaptive::Adaptive::default(), "Weighs latency, load and the price of moving together, with no tuning.";
+    DTrackF, Everywhere, [Alpha], Each::new(dtrack::DTrack::Forward), "Moves to the cheapest server once staying has lost alpha times the move cost.";
+    DTrackB, Everywhere, [Alpha, Beta], Each::new(dtrack::DTrack::Backward), "Moves when DTrackF does, to a server that would have saved beta times the move cost.";
+    DTrackRR, Everywhere, [Alpha], Each::new(dtrack::DTrack::RoundRobin), "Moves when DTrackF does, to the next server in turn; the best worst case.";
+    CTrackF, Everywhere, [Alpha], Each::new(ctrack::CTrack::Forward), "Moves to the cheapest server after paying alpha times the move cost in hold cost.";
+    CTrackRR, Everywhere, [Alpha], Each::new(ctrack::CTrack::RoundRobin), "Moves when CTrackF would look, to the next server in turn.";
+    Greedy, Everywhere, [], Each::new(greedy::Greedy), "Moves whenever another server is cheaper.";
+    TargetAware, Everywhere, [Alpha, Motion], itinerary::MotionAware::new(itinerary::Hint::Target), "Plans the cheapest servers for the way to a session's motion.target.";
+    DirectionAware, Everywhere, [Alpha, Motion], itinerary::MotionAware::new(itinerary::Hint::Direction), "Plans the cheapest servers along a session's motion.heading.";
+    Reroute, Everywhere, [Links], reroute::Reroute::default(), "Keeps the peak load low on servers and links, and moves sessions only after departures.";
+    UnitBalance, Everywhere, [], unit_balance::UnitBalance::default(), "Keeps the peak load low for equal sessions that can each use only some servers.";
+    CPRConstant, Everywhere, [Cadence], cpr::Cpr::new(cpr::Classes::Constant), "Packs sessions onto few servers, with a class for each power of two of cadence.";
+    CPRLog, Everywhere, [Cadence], cpr::Cpr::new(cpr::Classes::Logarithmic), "The same with wider classes: fewer servers, more moves.";
+    CPRLinear, Everywhere, [Cadence], cpr::Cpr::new(cpr::Classes::Linear), "The same with the widest classes.";
+    ShortestPath, Simulator, [Links], reroute::Reroute::shortest_path(), "Takes the path of fewest links and never moves.";
+    Preemptive, Simulator, [Cadence], cpr::Cpr::new(cpr::Classes::Single), "Preemptive Reallocation: packs with one class for all cadences.";
+    PreemptiveByWeight, Simulator, [Cadence], cpr::Cpr::new(cpr::Classes::SingleByWeight), "The same, moving the lighter subtree rather than the smaller.";
+    Classified, Simulator, [Cadence], cpr::Cpr::new(cpr::Classes::ByCount), "Classified Reallocation: packs long cadences together, by the number of sessions.";
+    Nearest, Simulator, [], baselines::Nearest, "Takes the cheapest server and never moves.";
+    LeastLoaded, Simulator, [], baselines::LeastLoaded, "Takes the least loaded server and never moves.";
+    BoundedHash, Simulator, [], baselines::BoundedHash::default(), "Consistent hashing, with loads bounded at 1.25 times the mean.";
 }
 
 impl Algorithm {
     /// Whether it gives sessions turns, so that capacity binds in each slot and not all the time.
     pub(crate) fn schedules(self) -> bool {
-        matches!(
-            self,
-            Self::CPRConstant
-                | Self::CPRLog
-                | Self::CPRLinear
-                | Self::Preemptive
-                | Self::PreemptiveByWeight
-                | Self::Classified
-        )
+        self.reads(Input::Cadence)
     }
 }
 

@@ -6,17 +6,16 @@ use std::time::Duration;
 use http::StatusCode;
 use k8s_openapi::api::core::v1::Pod;
 
-use super::probes::UNREACHABLE;
-use super::roster::Why;
+use crate::api::reason::{Cause, Named, ScalingReason, ServerReason};
 use crate::api::{Holder, Server, Session, SessionStatus, Workload, keys};
+use crate::control::records::{Identity, Raw, SessionRecord};
+use crate::control::{Endpoint, Request, Scale, Written};
 use crate::handoff::client::CallError;
 use crate::handoff::wire::Inventory;
 use crate::operator::Context;
-use crate::operator::cluster::{ApiError, Cluster, Scale};
-use crate::operator::coordinator::{Request, Written};
+use crate::operator::cluster::{ApiError, Cluster};
 use crate::operator::lease::Term;
-use crate::operator::records::{Identity, Raw, SessionRecord};
-use crate::operator::trust::{Endpoint, Trust, Unresolved};
+use crate::operator::trust::{Trust, Unresolved};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -82,28 +81,31 @@ impl Scope {
         called.map_err(|error| format!("{} {error}", endpoint.address))
     }
 
-    pub(super) async fn probe(&self, endpoint: &Endpoint) -> Result<Inventory, Why> {
-        let describe = |reason, cause: &dyn std::fmt::Display| {
-            (reason, format!("handoff port {}: {cause}", endpoint.address))
+    pub(super) async fn probe(
+        &self,
+        endpoint: &Endpoint,
+    ) -> Result<Inventory, Cause<ServerReason>> {
+        let describe = |reason: ServerReason, cause: &dyn std::fmt::Display| {
+            reason.because(format!("handoff port {}: {cause}", endpoint.address))
         };
         let ask = async {
             let address = self.trust().resolve(endpoint).await.map_err(|error| match error {
-                Unresolved::Lookup(_) => describe(UNREACHABLE, &error),
-                Unresolved::NotAllowed => describe("AddressNotAllowed", &error),
+                Unresolved::Lookup(_) => describe(ServerReason::HandoffUnreachable, &error),
+                Unresolved::NotAllowed => describe(ServerReason::AddressNotAllowed, &error),
             })?;
             self.context.handoff.inventory(&address.to_string(), &self.token()).await.map_err(|error| match error {
-                CallError::Unreachable(_) | CallError::TimedOut => describe(UNREACHABLE, &error),
+                CallError::Unreachable(_) | CallError::TimedOut => describe(ServerReason::HandoffUnreachable, &error),
                 _ if error.status() == Some(StatusCode::UNAUTHORIZED) => {
                     let secret = keys::token_secret(&self.name);
                     let cure = format!("it refuses the pool's token: mount the Secret {secret}, or delete that Secret if the operator's key has changed");
-                    describe("HandoffUnauthorized", &cure)
+                    describe(ServerReason::HandoffUnauthorized, &cure)
                 }
-                _ => describe("HandoffBroken", &format_args!("{error}: try `sojourn check-server`")),
+                _ => describe(ServerReason::HandoffBroken, &format_args!("{error}: try `sojourn check-server`")),
             })
         };
-        tokio::time::timeout(PROBE_TIMEOUT, ask)
-            .await
-            .unwrap_or_else(|_| Err(describe(UNREACHABLE, &CallError::TimedOut)))
+        tokio::time::timeout(PROBE_TIMEOUT, ask).await.unwrap_or_else(|_| {
+            Err(describe(ServerReason::HandoffUnreachable, &CallError::TimedOut))
+        })
     }
 
     /// Whether `holder` is certainly gone, by fresh reads rather than by the caches.
@@ -142,7 +144,7 @@ impl Scope {
         &self,
         workload: &Workload,
         change: Option<&Scale>,
-    ) -> Result<Scale, Why> {
+    ) -> Result<Scale, Cause<ScalingReason>> {
         let scale = async |change| self.leading()?.scale(&self.namespace, workload, change).await;
         let answer = match scale(change).await {
             Err(error) if error.is_conflict() => scale(None).await,
@@ -150,17 +152,13 @@ impl Scope {
         };
         let Workload { kind, name, .. } = workload;
         answer.map_err(|error| match error.code {
-            Some(404) => (
-                super::scaler::NOT_FOUND,
-                format!("there is no {kind} {name:?} with a scale subresource in this namespace"),
-            ),
-            Some(403) => (
-                "Forbidden",
-                format!(
-                    "the operator may not scale a {kind}: add it to the chart's scalableResources"
-                ),
-            ),
-            _ => ("ScaleFailed", error.message),
+            Some(404) => ScalingReason::WorkloadNotFound.because(format!(
+                "there is no {kind} {name:?} with a scale subresource in this namespace"
+            )),
+            Some(403) => ScalingReason::Forbidden.because(format!(
+                "the operator may not scale a {kind}: add it to the chart's scalableResources"
+            )),
+            _ => ScalingReason::ScaleFailed.because(error.message),
         })
     }
 

@@ -2,16 +2,19 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::Scope;
-use super::fleet::Fleet;
-use super::health::Standing;
+use crate::api::reason::{Cause, LossReason, Named, WarningReason};
 use crate::api::{ServerPhase, Session, SessionPhase};
+use crate::control::records::Identity;
+use crate::control::{Controller, Report, Scaling, Servers, Sessions, Step};
 use crate::engine::{Link, Reason, Totals};
-use crate::handoff::machine::Step;
-use crate::operator::coordinator::{Coordinator, Loss, Report};
 use crate::operator::metrics::Metrics;
-use crate::operator::records::Identity;
+
+const BALANCE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A pool's series exist for as long as its meter does.
 pub struct Meter {
@@ -19,18 +22,24 @@ pub struct Meter {
     counted: Totals,
     servers: HashSet<String>,
     links: Vec<Link>,
+    balance_due: Instant,
 }
 
 impl Meter {
     /// Counters start at zero rather than absent, so that `increase` sees their first step.
     pub fn new(scope: Arc<Scope>) -> Self {
-        let meter =
-            Self { scope, counted: Totals::default(), servers: HashSet::new(), links: Vec::new() };
+        let meter = Self {
+            scope,
+            counted: Totals::default(),
+            servers: HashSet::new(),
+            links: Vec::new(),
+            balance_due: Instant::now(),
+        };
         let metrics = meter.metrics();
         for reason in Reason::MOVES {
             metrics.moves.with_label_values(&meter.labels_and(reason.name()));
         }
-        for reason in [Loss::GONE, Loss::UNREADY] {
+        for reason in [LossReason::ServerGone, LossReason::ServerUnready].map(Named::name) {
             metrics.state_lost.with_label_values(&meter.labels_and(reason));
         }
         for step in [Step::Prepare, Step::Freeze, Step::Load, Step::Activate] {
@@ -42,13 +51,12 @@ impl Meter {
             histogram.with_label_values(&meter.labels());
         }
         metrics.errors.with_label_values(&meter.labels_and("SessionWrite"));
-        meter.count(0, 0);
+        meter.count_observations(0);
         meter
     }
 
-    pub fn count(&self, late_slots: u64, observations: usize) {
-        self.metrics().late_slots.with_label_values(&self.labels()).inc_by(late_slots);
-        self.metrics().observations.with_label_values(&self.labels()).inc_by(observations as u64);
+    pub fn count_observations(&self, count: usize) {
+        self.metrics().observations.with_label_values(&self.labels()).inc_by(count as u64);
     }
 
     pub fn report(&self, session: &Identity, report: Report) {
@@ -80,19 +88,37 @@ impl Meter {
                     .handoff_failures
                     .with_label_values(&self.labels_and(&format!("{step:?}")))
                     .inc();
-                self.warn(session, "HandoffFailed", &format!("{step:?}: {cause}"));
+                self.warn(
+                    session,
+                    &WarningReason::HandoffFailed.because(format!("{step:?}: {cause}")),
+                );
             }
-            Report::StateLost(Loss { reason, message }) => {
-                metrics.state_lost.with_label_values(&self.labels_and(reason)).inc();
-                self.warn(session, "StateLost", &message);
+            Report::StateLost(Cause { reason, message }) => {
+                metrics.state_lost.with_label_values(&self.labels_and(reason.name())).inc();
+                self.warn(session, &WarningReason::StateLost.because(message));
             }
-            Report::Warning { reason, message } => self.warn(session, reason, &message),
+            Report::Warning(cause) => self.warn(session, &cause),
         }
     }
 
     /// Brings the pool's counters and gauges up to date.
-    pub fn read_pool(&mut self, coordinator: &Coordinator) {
-        let now = coordinator.engine().totals();
+    pub fn read(&mut self, controller: &mut Controller, servers_changed: bool) {
+        let (servers, sessions, scaling) = controller.parts();
+        self.read_sessions(sessions);
+        self.read_scaling(scaling);
+        if servers_changed {
+            self.read_servers(servers, sessions);
+        }
+        let began = Instant::now();
+        if began >= self.balance_due {
+            // With links this looks at every session, so it gets at most a hundredth of the time.
+            self.read_balance(sessions);
+            self.balance_due = began + (began.elapsed() * 100).max(BALANCE_INTERVAL);
+        }
+    }
+
+    fn read_sessions(&mut self, sessions: &mut Sessions) {
+        let now = sessions.engine().totals();
         let before = std::mem::replace(&mut self.counted, now);
         let metrics = self.metrics();
         for (counter, gain) in [
@@ -111,19 +137,14 @@ impl Meter {
             metrics
                 .sessions
                 .with_label_values(&self.labels_and(&format!("{phase:?}")))
-                .set(coordinator.sessions_in(phase) as i64);
+                .set(sessions.count(phase) as i64);
         }
-        metrics.queue_depth.with_label_values(&self.labels()).set(coordinator.backlog() as i64);
+        metrics.late_slots.with_label_values(&self.labels()).inc_by(sessions.take_late_slots());
+        metrics.queue_depth.with_label_values(&self.labels()).set(sessions.backlog() as i64);
     }
 
-    /// Brings the servers' gauges up to date.
-    pub fn read_servers(
-        &mut self,
-        coordinator: &Coordinator,
-        standings: &[Standing],
-        failover_held: bool,
-    ) {
-        let names = standings.iter().map(|standing| standing.seat.holder.name.clone()).collect();
+    fn read_servers(&mut self, servers: &Servers, sessions: &Sessions) {
+        let names = servers.iter().map(|server| server.name().to_owned()).collect();
         let former = std::mem::replace(&mut self.servers, names);
         let metrics = self.metrics();
         // Removing a series that was never made is no fault.
@@ -131,13 +152,13 @@ impl Meter {
             let _ = metrics.server_load.remove_label_values(&self.labels_and(name));
             let _ = metrics.server_capacity.remove_label_values(&self.labels_and(name));
         }
-        for Standing { seat, .. } in standings {
-            let labels = self.labels_and(&seat.holder.name);
+        for server in servers.iter() {
+            let labels = self.labels_and(server.name());
             metrics
                 .server_load
                 .with_label_values(&labels)
-                .set(coordinator.usage(&seat.holder.uid).load.get());
-            match seat.offer.capacity {
+                .set(sessions.usage(server.uid()).load.get());
+            match server.facts.offer.capacity {
                 Some(capacity) => {
                     metrics.server_capacity.with_label_values(&labels).set(capacity.get())
                 }
@@ -145,20 +166,21 @@ impl Meter {
             }
         }
         for phase in ServerPhase::ALL {
-            let count = standings.iter().filter(|standing| standing.phase == phase).count();
+            let count = servers.count(phase);
             metrics
                 .servers
                 .with_label_values(&self.labels_and(&format!("{phase:?}")))
                 .set(count as i64);
         }
-        metrics.failover_held.with_label_values(&self.labels()).set(failover_held.into());
+        metrics
+            .failover_held
+            .with_label_values(&self.labels())
+            .set(servers.is_failover_held().into());
     }
 
-    /// Brings the gauges of balance and packing up to date.
-    pub fn read_gauges(&mut self, coordinator: &mut Coordinator) {
-        let gauges = coordinator.gauges();
-        let former =
-            std::mem::replace(&mut self.links, coordinator.engine().policy().links.clone());
+    fn read_balance(&mut self, sessions: &mut Sessions) {
+        let gauges = sessions.gauges();
+        let former = std::mem::replace(&mut self.links, sessions.engine().policy().links.clone());
         let (metrics, [namespace, pool]) = (self.metrics(), self.labels());
         for Link { sites: [from, to], .. } in former.iter().filter(|_| former != self.links) {
             let _ = metrics.link_load.remove_label_values(&[namespace, pool, from, to]);
@@ -175,36 +197,28 @@ impl Meter {
             .set(gauges.active_servers_lower_bound as i64);
     }
 
-    /// Takes over what the fleet has counted since the last time.
-    pub fn read_fleet(&self, fleet: Option<&mut Fleet>) {
+    fn read_scaling(&self, scaling: &mut Scaling) {
         let (metrics, labels) = (self.metrics(), self.labels());
-        let Some(fleet) = fleet else {
+        match scaling.wanted() {
+            Some(wanted) => metrics.wanted_servers.with_label_values(&labels).set(wanted.into()),
+            None => drop(metrics.wanted_servers.remove_label_values(&labels)),
+        }
+        let Some(fleet) = scaling.take_fleet_costs() else {
             return drop(metrics.service_cost.remove_label_values(&labels));
         };
-        metrics.server_moves.with_label_values(&labels).inc_by(std::mem::take(&mut fleet.moves));
-        metrics
-            .server_move_cost
-            .with_label_values(&labels)
-            .inc_by(std::mem::take(&mut fleet.planner.movement_cost));
-        metrics.service_cost.with_label_values(&labels).set(fleet.planner.service_cost);
+        metrics.server_moves.with_label_values(&labels).inc_by(fleet.moves);
+        metrics.server_move_cost.with_label_values(&labels).inc_by(fleet.movement_cost);
+        metrics.service_cost.with_label_values(&labels).set(fleet.service_cost);
     }
 
-    pub fn set_wanted(&self, wanted: Option<u32>) {
-        match wanted {
-            Some(wanted) => {
-                self.metrics().wanted_servers.with_label_values(&self.labels()).set(wanted.into())
-            }
-            None => drop(self.metrics().wanted_servers.remove_label_values(&self.labels())),
-        }
-    }
-
-    fn warn(&self, session: &Identity, reason: &str, message: &str) {
-        tracing::warn!(session = &*session.name, reason, "{message}");
-        if !self.scope.context.events.warn(
-            session.reference::<Session>(&self.scope.namespace),
-            reason,
-            message,
-        ) {
+    fn warn(&self, session: &Identity, cause: &Cause<WarningReason>) {
+        tracing::warn!(session = &*session.name, reason = cause.reason.name(), "{}", cause.message);
+        if !self
+            .scope
+            .context
+            .events
+            .warn(session.reference::<Session>(&self.scope.namespace), cause)
+        {
             self.metrics().errors.with_label_values(&self.labels_and("EventDropped")).inc();
         }
     }

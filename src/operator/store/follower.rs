@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::Store;
-use crate::operator::records::SessionRecord;
+use crate::control::records::SessionRecord;
 
 /// By namespace and name.
 pub(super) type Followers = HashMap<(String, String), watch::Sender<()>>;

@@ -8,10 +8,10 @@ use kube::Resource;
 
 use super::namespace::{Namespace, Table};
 use crate::api::{Server, ServerPool, Session, SessionClaim};
-use crate::operator::records::{
+use crate::control::records::{
     ClaimRecord, Identity, PoolRecord, Raw, ServerRecord, SessionRecord,
 };
-use crate::operator::workloads::{NodeRecord, PodRecord};
+use crate::control::records::{NodeRecord, PodRecord};
 
 /// Who else has to hear of a change, beyond the pools of its namespace.
 #[derive(PartialEq)]
@@ -79,7 +79,7 @@ impl Record for SessionRecord {
         }
         for session in old.into_iter().chain(new) {
             if let Some(inbox) = namespace.inboxes.get(&session.pool) {
-                inbox.post(|news| news.sessions.extend([session.id.name.clone()]));
+                inbox.post(|changes| changes.sessions.extend([session.id.name.clone()]));
             }
         }
         ripple
@@ -99,10 +99,7 @@ impl Record for PoolRecord {
     kept_in!(pools, ServerPool);
 
     fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
-        let same = old.zip(new).is_some_and(|(old, new)| {
-            (&old.id.uid, old.id.generation, &old.labels)
-                == (&new.id.uid, new.id.generation, &new.labels)
-        });
+        let same = old.zip(new).is_some_and(|(old, new)| old.same_input_as(new));
         namespace.tell_all(!same);
         if same { Ripple::None } else { Ripple::Supervisor }
     }
@@ -112,10 +109,7 @@ impl Record for ServerRecord {
     kept_in!(servers, Server);
 
     fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
-        let same = old.zip(new).is_some_and(|(old, new)| {
-            (&old.id.uid, &old.spec, &old.labels, &old.pod_uid)
-                == (&new.id.uid, &new.spec, &new.labels, &new.pod_uid)
-        });
+        let same = old.zip(new).is_some_and(|(old, new)| old.same_input_as(new));
         namespace.tell_all(!same);
         if same { Ripple::None } else { Ripple::Supervisor }
     }
@@ -125,9 +119,7 @@ impl Record for PodRecord {
     kept_in!(pods, Pod);
 
     fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
-        let same = old
-            .zip(new)
-            .is_some_and(|(old, new)| old.id.uid == new.id.uid && old.facts == new.facts);
+        let same = old.zip(new).is_some_and(|(old, new)| old.same_input_as(new));
         namespace.tell_all(!same);
         Ripple::None
     }
@@ -137,9 +129,7 @@ impl Record for NodeRecord {
     kept_in!(nodes, Node);
 
     fn announce(_: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
-        let same = old
-            .zip(new)
-            .is_some_and(|(old, new)| (&old.zone, old.cordoned) == (&new.zone, new.cordoned));
+        let same = old.zip(new).is_some_and(|(old, new)| old.same_input_as(new));
         if same { Ripple::None } else { Ripple::EveryPool }
     }
 }

@@ -18,9 +18,9 @@ pub use follower::Follower;
 pub use kinds::Record;
 pub use namespace::Namespace;
 
-use super::inbox::{Inbox, Observation};
-use super::records::{Raw, SessionRecord};
-use super::workloads::NodeRecord;
+use super::inbox::Inbox;
+use crate::control::Observation;
+use crate::control::records::{ByName, Objects, PodRecord, Raw, SessionRecord};
 use follower::Followers;
 use kinds::Ripple;
 use namespace::Listing;
@@ -40,16 +40,8 @@ pub struct Store {
 pub struct Snapshot<'a>(RwLockReadGuard<'a, HashMap<String, Namespace>>);
 
 impl Snapshot<'_> {
-    pub fn namespace(&self, name: &str) -> Option<&Namespace> {
-        self.0.get(name)
-    }
-
     pub fn namespaces(&self) -> impl Iterator<Item = (&String, &Namespace)> {
         self.0.iter()
-    }
-
-    pub fn node(&self, name: &str) -> Option<&NodeRecord> {
-        self.0.get(CLUSTER_SCOPE)?.nodes.get(name).map(|node| &**node)
     }
 }
 
@@ -64,6 +56,27 @@ impl Store {
 
     pub fn session(&self, namespace: &str, name: &str) -> Option<Arc<SessionRecord>> {
         self.namespace(namespace)?.sessions.get(name).cloned()
+    }
+
+    /// What one pool's controller has to know, but for its sessions.
+    pub fn objects(&self, namespace: &str, pool: &str) -> Objects {
+        let all = self.namespaces.read();
+        let Some(tables) = all.get(namespace) else { return Objects::default() };
+        let (pods, servers) = (tables.pods.to_vec(), tables.servers.to_vec());
+        let node_of = |pod: &Arc<PodRecord>| {
+            all.get(CLUSTER_SCOPE)?.nodes.get(pod.facts.node.as_ref()?).cloned()
+        };
+        let nodes = pods.iter().filter_map(node_of).collect();
+        let (claims, pool) = (tables.claims_in(pool), tables.pools.get(pool).cloned());
+        // Watches wait for the lock, so the sorting is done without it.
+        drop(all);
+        Objects {
+            pool,
+            pods: by_name(pods),
+            servers: by_name(servers),
+            nodes: by_name(nodes),
+            claims,
+        }
     }
 
     /// Takes an event from the watch of one kind, whose lists `listing` counts.
@@ -159,7 +172,7 @@ impl Store {
         }
     }
 
-    /// Opens an inbox for a pool, in which everything about it is news.
+    /// Opens an inbox for a pool, which lists everything about it as changed.
     pub fn open_inbox(&self, namespace: &str, pool: &str) -> Arc<Inbox> {
         let mut all = self.namespaces.write();
         let tables = all.entry(namespace.to_owned()).or_default();
@@ -168,8 +181,9 @@ impl Store {
             tables.sessions_by_pool.get(pool).into_iter().flatten().cloned().collect();
         sessions
             .sort_by_cached_key(|name| tables.sessions.get(name).map(|session| session.id.version));
-        inbox
-            .post(|news| (news.membership, news.sessions) = (true, sessions.into_iter().collect()));
+        inbox.post(|changes| {
+            (changes.servers, changes.sessions) = (true, sessions.into_iter().collect())
+        });
         tables.inboxes.insert(pool.into(), inbox.clone());
         inbox
     }
@@ -190,14 +204,18 @@ impl Store {
     ) -> Option<Vec<String>> {
         let tables = self.namespace(namespace)?;
         let (names, mut unknown) = (tables.sessions_by_pool.get(pool), Vec::new());
-        tables.inboxes.get(pool)?.post(|news| {
+        tables.inboxes.get(pool)?.post(|changes| {
             for (name, observation) in batch {
                 match names.and_then(|names| names.get(name.as_str())) {
-                    Some(known) => drop(news.observations.insert(known.clone(), observation)),
+                    Some(known) => drop(changes.observations.insert(known.clone(), observation)),
                     None => unknown.push(name),
                 }
             }
         });
         Some(unknown)
     }
+}
+
+fn by_name<R: Record>(records: Vec<Arc<R>>) -> ByName<R> {
+    records.into_iter().map(|record| (record.identity().name.clone(), record)).collect()
 }

@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use crate::control::records::{ClaimRecord, PoolRecord, ServerRecord, SessionRecord};
+use crate::control::records::{NodeRecord, PodRecord};
 use crate::operator::inbox::Inbox;
-use crate::operator::records::{ClaimRecord, PoolRecord, ServerRecord, SessionRecord};
-use crate::operator::workloads::{NodeRecord, PodRecord};
 
 /// Counts the lists of one kind.
 pub type Listing = u32;
@@ -21,6 +21,10 @@ impl<R> Default for Table<R> {
 impl<R> Table<R> {
     pub fn get(&self, name: &str) -> Option<&Arc<R>> {
         self.0.get(name).map(|(record, _)| record)
+    }
+
+    pub fn to_vec(&self) -> Vec<Arc<R>> {
+        self.iter().cloned().collect()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<R>> {
@@ -76,10 +80,10 @@ impl Namespace {
             .map_or("", |session| &session.pool)
     }
 
-    pub(super) fn tell_all(&self, membership: bool) {
+    pub(super) fn tell_all(&self, servers: bool) {
         for inbox in self.inboxes.values() {
-            inbox.post(|news| {
-                (news.membership, news.published) = (news.membership || membership, true)
+            inbox.post(|changes| {
+                (changes.servers, changes.objects) = (changes.servers || servers, true)
             });
         }
     }

@@ -1,0 +1,175 @@
+//! Makes the protocol's calls. It follows no redirect and uses no proxy, so a call goes to the
+//! address that it is given and nowhere else.
+
+use std::error::Error as _;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{Method, Request, StatusCode};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+
+use super::wire::{Call, Inventory, Refusal, SESSIONS_PATH, Verb};
+
+const MAX_ANSWER: usize = 64 << 10;
+/// Room for some 100,000 sessions on one server.
+const MAX_INVENTORY: usize = 16 << 20;
+const MAX_ID_LENGTH: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum CallError {
+    #[error("refused with {}: {refusal}", status.as_u16())]
+    Refused { status: StatusCode, refusal: Refusal },
+    #[error("answered {0}")]
+    Status(StatusCode),
+    #[error("answered with something else than the protocol's JSON: {0}")]
+    Garbled(String),
+    #[error("no answer: {0}")]
+    Unreachable(String),
+    #[error("no answer in time")]
+    TimedOut,
+}
+
+impl CallError {
+    pub fn status(&self) -> Option<StatusCode> {
+        match self {
+            Self::Refused { status, .. } | Self::Status(status) => Some(*status),
+            Self::Garbled(_) | Self::Unreachable(_) | Self::TimedOut => None,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Client(hyper_util::client::legacy::Client<HttpConnector, Full<Bytes>>);
+
+impl Default for Client {
+    fn default() -> Self {
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(Duration::from_secs(5)));
+        let mut builder = hyper_util::client::legacy::Client::builder(TokioExecutor::new());
+        builder
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(Duration::from_secs(30))
+            .pool_max_idle_per_host(8);
+        Self(builder.build(connector))
+    }
+}
+
+impl Client {
+    pub async fn inventory(&self, address: &str, token: &str) -> Result<Inventory, CallError> {
+        let body = self
+            .send(Method::GET, address, SESSIONS_PATH, token, Vec::new(), MAX_INVENTORY)
+            .await?;
+        let inventory: Inventory = serde_json::from_slice(&body).map_err(|error| {
+            // Not the error's own text, which quotes whatever is listening at that address.
+            CallError::Garbled(format!(
+                "no inventory (line {}, column {})",
+                error.line(),
+                error.column()
+            ))
+        })?;
+        match is_id(&inventory.instance) && inventory.sessions.iter().all(|held| is_id(&held.uid)) {
+            true => Ok(inventory),
+            false => Err(CallError::Garbled(format!(
+                "an instance or uid is not 1 to {MAX_ID_LENGTH} letters, digits and dashes"
+            ))),
+        }
+    }
+
+    pub async fn call(
+        &self,
+        address: &str,
+        token: &str,
+        uid: &str,
+        verb: Verb,
+        call: &Call,
+    ) -> Result<(), CallError> {
+        self.post(address, token, uid, verb, call, MAX_ANSWER).await.map(drop)
+    }
+
+    pub async fn pull(
+        &self,
+        address: &str,
+        token: &str,
+        uid: &str,
+        call: &Call,
+    ) -> Result<Bytes, CallError> {
+        self.post(address, token, uid, Verb::Snapshot, call, usize::MAX).await
+    }
+
+    async fn post(
+        &self,
+        address: &str,
+        token: &str,
+        uid: &str,
+        verb: Verb,
+        call: &Call,
+        limit: usize,
+    ) -> Result<Bytes, CallError> {
+        if !is_id(uid) {
+            return Err(CallError::Unreachable(format!("{uid:?} is not a UID")));
+        }
+        let body =
+            serde_json::to_vec(call).map_err(|error| CallError::Unreachable(error.to_string()))?;
+        self.send(
+            Method::POST,
+            address,
+            &format!("{SESSIONS_PATH}/{uid}/{verb}"),
+            token,
+            body,
+            limit,
+        )
+        .await
+    }
+
+    async fn send(
+        &self,
+        method: Method,
+        address: &str,
+        path: &str,
+        token: &str,
+        body: Vec<u8>,
+        limit: usize,
+    ) -> Result<Bytes, CallError> {
+        let request = http::Uri::builder()
+            .scheme("http")
+            .authority(address)
+            .path_and_query(path)
+            .build()
+            .and_then(|uri| {
+                let request = Request::builder()
+                    .method(method)
+                    .uri(uri)
+                    .header(CONTENT_TYPE, "application/json");
+                request.header(AUTHORIZATION, format!("Bearer {token}")).body(Full::from(body))
+            });
+        let request = request.map_err(|error| CallError::Unreachable(error.to_string()))?;
+        let response = self.0.request(request).await.map_err(|error| {
+            let cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
+            CallError::Unreachable(cause.map_or_else(|| error.to_string(), ToString::to_string))
+        })?;
+        let status = response.status();
+        let body = Limited::new(
+            response.into_body(),
+            if status.is_success() { limit } else { MAX_ANSWER },
+        )
+        .collect()
+        .await;
+        match body.map(|body| body.to_bytes()) {
+            Ok(body) if status.is_success() => Ok(body),
+            Err(error) if status.is_success() => Err(CallError::Unreachable(error.to_string())),
+            body => Err(match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
+                Some(refusal) => CallError::Refused { status, refusal },
+                None => CallError::Status(status),
+            }),
+        }
+    }
+}
+
+fn is_id(id: &str) -> bool {
+    (1..=MAX_ID_LENGTH).contains(&id.len())
+        && id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+}

@@ -1,0 +1,246 @@
+//! A server's side of the protocol, with no I/O: which calls it obeys, and what it then holds.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::wire::{Call, Epoch, Held, Inventory, Refusal, Refused, Stage, Verb};
+
+/// How many released sessions are remembered, to refuse late calls and to redirect late clients.
+const TOMBSTONES: usize = 65_536;
+
+/// `S` is a session's state.
+pub struct Ledger<S> {
+    instance: String,
+    pub draining: bool,
+    entries: BTreeMap<String, Entry<S>>,
+    /// The UID that last came here under each name.
+    uids: BTreeMap<String, String>,
+    released: VecDeque<(String, Epoch)>,
+}
+
+pub struct Entry<S> {
+    pub name: String,
+    pub epoch: Epoch,
+    pub holding: Holding<S>,
+}
+
+pub enum Holding<S> {
+    /// Waiting to load it.
+    Prepared,
+    /// Making it anew.
+    Starting,
+    Loaded(S),
+    Active(S),
+    Frozen(S),
+    /// Gone, to this address if known.
+    Released(Option<String>),
+}
+
+/// The slow part of a call, which the caller does and then reports with [`Ledger::install`].
+#[derive(Debug, PartialEq)]
+pub enum Work {
+    None,
+    /// Pull the state from the call's peer.
+    Pull,
+    /// Make the session from nothing.
+    Create,
+}
+
+impl<S> Holding<S> {
+    pub fn state(&self) -> Option<&S> {
+        match self {
+            Self::Loaded(state) | Self::Active(state) | Self::Frozen(state) => Some(state),
+            Self::Prepared | Self::Starting | Self::Released(_) => None,
+        }
+    }
+
+    fn stage(&self) -> Option<Stage> {
+        match self {
+            Self::Prepared | Self::Starting => Some(Stage::Prepared),
+            Self::Loaded(_) => Some(Stage::Loaded),
+            Self::Active(_) => Some(Stage::Active),
+            Self::Frozen(_) => Some(Stage::Frozen),
+            Self::Released(_) => None,
+        }
+    }
+
+    /// Keeps the state, which must be there, at another stage.
+    fn restage(&mut self, stage: fn(S) -> Self) {
+        if let Self::Loaded(state) | Self::Active(state) | Self::Frozen(state) =
+            std::mem::replace(self, Self::Starting)
+        {
+            *self = stage(state);
+        }
+    }
+}
+
+impl<S> Ledger<S> {
+    pub fn new(instance: String) -> Self {
+        Self {
+            instance,
+            draining: false,
+            entries: BTreeMap::new(),
+            uids: BTreeMap::new(),
+            released: VecDeque::new(),
+        }
+    }
+
+    pub fn entry(&self, uid: &str) -> Option<&Entry<S>> {
+        self.entries.get(uid)
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Entry<S>> {
+        self.entries.get(self.uids.get(name)?)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.values().all(|entry| entry.holding.stage().is_none())
+    }
+
+    pub fn inventory(&self, is_finished: impl Fn(&S) -> bool) -> Inventory {
+        let held = self.entries.iter().filter_map(|(uid, Entry { name, epoch, holding })| {
+            let finished = holding.state().is_some_and(&is_finished);
+            Some(Held {
+                uid: uid.clone(),
+                name: name.clone(),
+                epoch: *epoch,
+                stage: holding.stage()?,
+                finished,
+            })
+        });
+        Inventory {
+            instance: self.instance.clone(),
+            draining: self.draining,
+            sessions: held.collect(),
+        }
+    }
+
+    /// Obeys a call or refuses it. A refused call changes nothing, and a repeated one nothing more.
+    pub fn apply(&mut self, uid: &str, verb: Verb, call: &Call) -> Result<Work, Refusal> {
+        self.check(uid, verb, call)?;
+        let entry = self.entries.entry(uid.to_owned()).or_insert_with(|| Entry {
+            name: call.name.clone(),
+            epoch: Epoch(0),
+            holding: Holding::Released(None),
+        });
+        let repeat = entry.epoch == call.epoch;
+        let keeps_state = entry.holding.state().is_some() && entry.epoch >= call.state_epoch;
+        entry.epoch = call.epoch;
+        match verb {
+            Verb::Prepare | Verb::Load if !repeat => entry.holding = Holding::Prepared,
+            Verb::Prepare | Verb::Load | Verb::Snapshot => {}
+            Verb::Freeze => entry.holding.restage(Holding::Frozen),
+            Verb::Activate if keeps_state => entry.holding.restage(Holding::Active),
+            Verb::Activate => entry.holding = Holding::Starting,
+            Verb::Release => {
+                entry.holding =
+                    Holding::Released(call.peer.as_ref().map(|peer| peer.address.clone()))
+            }
+        }
+        let work = match (verb, &entry.holding) {
+            (Verb::Load, Holding::Prepared) => Work::Pull,
+            (Verb::Activate, Holding::Starting) => Work::Create,
+            _ => Work::None,
+        };
+        match verb {
+            Verb::Release => self.bury(uid, call.epoch),
+            Verb::Prepare | Verb::Load | Verb::Activate => {
+                drop(self.uids.insert(call.name.clone(), uid.to_owned()))
+            }
+            Verb::Freeze | Verb::Snapshot => {}
+        }
+        Ok(work)
+    }
+
+    /// Takes the state that a call's [`Work`] has produced, unless the call has been outranked.
+    pub fn install(&mut self, uid: &str, epoch: Epoch, state: S) -> Result<(), Refusal> {
+        let entry =
+            self.entries.get_mut(uid).filter(|entry| entry.epoch == epoch).ok_or_else(outranked)?;
+        match entry.holding {
+            Holding::Prepared => entry.holding = Holding::Loaded(state),
+            Holding::Starting => entry.holding = Holding::Active(state),
+            Holding::Released(_) => return Err(outranked()),
+            // A repeat of the call got there first.
+            Holding::Loaded(_) | Holding::Active(_) | Holding::Frozen(_) => {}
+        }
+        Ok(())
+    }
+
+    fn check(&self, uid: &str, verb: Verb, call: &Call) -> Result<(), Refusal> {
+        if call.instance != self.instance {
+            return Err(
+                Refused::WrongInstance.because(format_args!("this is instance {}", self.instance))
+            );
+        }
+        if call.peer.as_ref().is_some_and(|peer| peer.instance == self.instance) {
+            return Err(Refused::BadRequest.because("both ends of the move are this process"));
+        }
+        if verb == Verb::Load && call.peer.is_none() {
+            return Err(Refused::BadRequest.because("load needs a peer to pull from"));
+        }
+        let entry = self.entries.get(uid);
+        if let Some(entry) = entry.filter(|entry| entry.epoch > call.epoch) {
+            return Err(
+                Refused::StaleEpoch.because(format_args!("epoch {} has been seen", entry.epoch))
+            );
+        }
+        let at_this_epoch =
+            entry.filter(|entry| entry.epoch == call.epoch).map(|entry| &entry.holding);
+        let has_state = entry.is_some_and(|entry| {
+            entry.holding.state().is_some() && entry.epoch >= call.state_epoch
+        });
+        let wrong_stage = |why| Err(Refused::WrongStage.because(why));
+        match (verb, at_this_epoch) {
+            (Verb::Release, _) | (Verb::Snapshot, Some(Holding::Frozen(_))) => Ok(()),
+            (_, Some(Holding::Released(_))) => {
+                wrong_stage("the session was released at this epoch")
+            }
+            (Verb::Snapshot, _) => wrong_stage("the session is not frozen at this epoch"),
+            (Verb::Freeze, _) if !has_state => wrong_stage("the session is not here"),
+            (Verb::Activate, Some(Holding::Prepared)) => {
+                wrong_stage("the session has not been loaded")
+            }
+            (Verb::Activate, Some(Holding::Frozen(_))) => {
+                wrong_stage("the session was frozen at this epoch")
+            }
+            (Verb::Prepare | Verb::Load, None) if self.draining => {
+                Err(Refused::Draining.because("this server is shutting down"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn bury(&mut self, uid: &str, epoch: Epoch) {
+        self.released.push_back((uid.to_owned(), epoch));
+        if self.released.len() > TOMBSTONES
+            && let Some((uid, epoch)) = self.released.pop_front()
+            && self.entries.get(&uid).is_some_and(|entry| entry.epoch == epoch)
+            && let Some(entry) = self.entries.remove(&uid)
+            && self.uids.get(&entry.name) == Some(&uid)
+        {
+            self.uids.remove(&entry.name);
+        }
+    }
+}
+
+/// For the fault simulation.
+impl<S> Ledger<S> {
+    /// The UID, epoch and state of the session that a client of this name reaches.
+    pub fn active_state(&mut self, name: &str) -> Option<(&str, Epoch, &mut S)> {
+        let uid = self.uids.get(name)?;
+        match self.entries.get_mut(uid)? {
+            Entry { epoch, holding: Holding::Active(state), .. } => Some((uid, *epoch, state)),
+            _ => None,
+        }
+    }
+
+    /// Forgets what has been seen of a session, as a server with no epoch check would never know.
+    pub fn lower_epoch(&mut self, uid: &str, below: Epoch) {
+        if let Some(entry) = self.entries.get_mut(uid).filter(|entry| entry.epoch > below) {
+            entry.epoch = Epoch(below.0.saturating_sub(1));
+        }
+    }
+}
+
+pub fn outranked() -> Refusal {
+    Refused::StaleEpoch.because("a later call has overtaken this one")
+}

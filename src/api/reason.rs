@@ -1,0 +1,105 @@
+//! The types of the conditions that the operator sets, and the reasons that it gives in them.
+
+use crate::engine::Obstacle;
+
+/// Something with a one-word name that programs can rely on.
+pub trait Named: Copy {
+    fn name(self) -> &'static str;
+
+    /// This reason, with a message for people.
+    fn because(self, message: impl Into<String>) -> Cause<Self> {
+        Cause { reason: self, message: message.into() }
+    }
+}
+
+/// Why something is so: a reason for programs, and a message for people.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cause<R> {
+    pub reason: R,
+    pub message: String,
+}
+
+macro_rules! named {
+    ($($(#[$doc:meta])* $kind:ident { $($name:ident),* $(,)? })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum $kind {
+            $($name,)*
+        }
+
+        impl Named for $kind {
+            fn name(self) -> &'static str {
+                match self { $(Self::$name => stringify!($name),)* }
+            }
+        }
+    )*};
+}
+
+named! {
+    ConditionType {
+        Ready, UnusedField,
+        StateLost, HandoffFailed, SpecUnusable,
+        Drained, OverCapacity,
+        Scalable, FailoverHeld, PodLeftOut,
+    }
+
+    /// In a Session's `Ready` and `SpecUnusable`.
+    SessionReason {
+        Assigned, PoolNotFound, InvalidSpec,
+        NoServers, NoMatchingServer, TooLarge, NoRoom, NoPath, UnknownSite, MixedCoordinates,
+    }
+
+    /// In a Session's `HandoffFailed`.
+    AbortReason { PrepareFailed, FreezeFailed, LoadFailed, CommitFailed, Interrupted }
+
+    /// In a Session's `StateLost`.
+    LossReason { ServerGone, ServerUnready }
+
+    /// In a warning event on a Session.
+    WarningReason { StateLost, HandoffFailed, MoveRefused, WriteRefused, UnreadableStatus }
+
+    /// In `UnusedField`.
+    UnusedReason { NotForThisAlgorithm }
+
+    /// In a Server's `Ready`.
+    ServerReason {
+        Ready, Outdated, Cordoned,
+        DrainRequested, PodDeleted, NodeCordoned, PodNotSelected, ShuttingDown, ScalingIn,
+        PodNotReady, PodStopped, Registering, Probing,
+        HandoffUnreachable, HandoffUnauthorized, HandoffBroken,
+        PoolNotFound, AddressNotAllowed, PortNotFound, InvalidOverride, InvalidSpec,
+        MixedCoordinates, Duplicate,
+    }
+
+    /// In a Server's `Drained` and `OverCapacity`.
+    LoadReason { Empty, SessionsPinned, SessionsRemain, OverCapacity }
+
+    /// In a ServerPool's conditions, but for `Scalable`.
+    PoolReason { Ready, InvalidSpec, NoServers, NoReadyServers, MostServersUnready, NameTaken }
+
+    /// In a ServerPool's `Scalable`.
+    ScalingReason {
+        WorkloadFound, WorkloadNotFound, Forbidden, ScaleFailed, PodNeverReady, PodNeverEmpty,
+    }
+
+    /// In a SessionClaim's `Ready`.
+    ClaimReason {
+        Granted, Queued, Expired,
+        SessionNotFound, PoolNotFound, UnknownSite, NoRoom, SessionPinned, InvalidSpec,
+    }
+}
+
+impl From<Obstacle> for Cause<SessionReason> {
+    fn from(obstacle: Obstacle) -> Self {
+        let reason = match obstacle {
+            Obstacle::NoServers => SessionReason::NoServers,
+            Obstacle::NoMatchingServer => SessionReason::NoMatchingServer,
+            Obstacle::TooLarge => SessionReason::TooLarge,
+            Obstacle::NoRoom => SessionReason::NoRoom,
+            Obstacle::NoPath => SessionReason::NoPath,
+            Obstacle::UnknownSite => SessionReason::UnknownSite,
+            Obstacle::MixedCoordinates => SessionReason::MixedCoordinates,
+        };
+        reason.because(obstacle.to_string())
+    }
+}

@@ -1,0 +1,309 @@
+//! Joins the parts: hands each event to the one that it is for, and lets each act in its turn.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::claims::Claims;
+use super::effect::Effect;
+use super::event::Event;
+use super::records::Objects;
+use super::scaling::Scaling;
+use super::servers::{Selection, Servers};
+use super::sessions::{Sessions, Settings};
+use super::time::Now;
+use super::writes::{Diff, Writes};
+use crate::api::reason::ServerReason;
+use crate::api::{ServerPoolSpec, SessionPhase};
+use crate::handoff::wire::Inventory;
+
+/// How long decisions wait, at the start, for every server's first inventory.
+const WARM_UP: Duration = Duration::from_secs(1);
+/// How long a controller that is stopping waits for its handoffs. The next leader aborts the rest.
+const WIND_DOWN: Duration = Duration::from_secs(10);
+/// Between ticks, in which everything is done that need not follow an event at once.
+const TICK: Duration = Duration::from_millis(100);
+
+pub struct Controller {
+    pool: Pool,
+    objects: Objects,
+    servers: Servers,
+    sessions: Sessions,
+    claims: Claims,
+    scaling: Scaling,
+    writes: Writes,
+    phase: Phase,
+    next_tick: Duration,
+}
+
+struct Pool {
+    name: String,
+    /// `None` for a pool that objects name but that does not exist.
+    uid: Option<Arc<str>>,
+    /// The last spec that could be used.
+    spec: Option<ServerPoolSpec>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    WarmingUp,
+    Running,
+    Stopping { deadline: Duration },
+}
+
+/// What the events of one turn leave to be done, once for all of them.
+#[derive(Default)]
+struct Pending {
+    select_servers: bool,
+    judge_servers: bool,
+    inventories: Vec<(String, Inventory)>,
+}
+
+impl Controller {
+    /// For the pool with this UID; with none, for the objects that name a pool which is missing.
+    pub fn new(name: &str, uid: Option<Arc<str>>) -> Self {
+        Self {
+            sessions: if uid.is_some() { Sessions::new() } else { Sessions::without_pool(name) },
+            pool: Pool { name: name.to_owned(), uid, spec: None },
+            objects: Objects::default(),
+            servers: Servers::default(),
+            claims: Claims::default(),
+            scaling: Scaling::default(),
+            writes: Writes::default(),
+            phase: Phase::WarmingUp,
+            next_tick: Duration::ZERO,
+        }
+    }
+
+    /// Takes what has happened since the last turn, and returns what to do about it.
+    pub fn turn(&mut self, now: Now, events: impl IntoIterator<Item = Event>) -> Vec<Effect> {
+        // 1. Let time pass: timers ring, and slots end.
+        self.sessions.advance(now);
+
+        // 2. Take in the events.
+        let mut pending = Pending::default();
+        for event in events {
+            self.take(event, now, &mut pending);
+        }
+
+        // 3. Work out which servers there are and how they are, then compare what they hold.
+        if pending.select_servers {
+            self.select_servers(now);
+        } else if pending.judge_servers {
+            self.judge_servers(now);
+        }
+        for (uid, inventory) in pending.inventories {
+            self.sessions.inventory(&uid, &inventory);
+        }
+
+        // 4. Place and move sessions.
+        let mut effects = Vec::new();
+        if self.is_warm(now) {
+            effects.extend(std::iter::from_fn(|| self.sessions.poll()));
+        }
+        for effect in &mut effects {
+            match effect {
+                Effect::Write { .. } => self.writes.session_written(now.elapsed),
+                Effect::Verify { holder, endpoint } => {
+                    *endpoint = self.servers.endpoint(&holder.uid)
+                }
+                _ => {}
+            }
+        }
+
+        // 5. Now and then: probes, scaling, claims, and the other objects' statuses.
+        if self.ticks_at(now) {
+            self.next_tick = now.elapsed + TICK;
+            self.tick(now, &mut effects);
+        }
+        effects
+    }
+
+    /// When the next turn is due if nothing happens before.
+    pub fn next_deadline(&self) -> Duration {
+        self.sessions.next_deadline().min(self.next_tick)
+    }
+
+    /// Whether a turn at `now` compares what is stored with what should be. Changes that concern
+    /// no server can be kept back until such a turn.
+    pub fn ticks_at(&self, now: Now) -> bool {
+        now.elapsed >= self.next_tick
+    }
+
+    /// Whether, after [`Event::Stop`], there is nothing left that is worth waiting for.
+    pub fn has_stopped(&self, now: Now, effects_in_flight: bool) -> bool {
+        let Phase::Stopping { deadline } = self.phase else { return false };
+        now.elapsed >= deadline || !effects_in_flight && self.sessions.is_at_rest()
+    }
+
+    pub fn spec(&self) -> Option<&ServerPoolSpec> {
+        self.pool.spec.as_ref()
+    }
+
+    /// The parts, for measuring.
+    pub fn parts(&mut self) -> (&Servers, &mut Sessions, &mut Scaling) {
+        (&self.servers, &mut self.sessions, &mut self.scaling)
+    }
+
+    fn take(&mut self, event: Event, now: Now, pending: &mut Pending) {
+        match event {
+            Event::Objects { objects, servers_changed } => {
+                self.objects = *objects;
+                self.writes.mark_dirty();
+                if servers_changed {
+                    let first = self.pool.spec.is_none();
+                    self.read_spec();
+                    // At once, so that the sessions which follow find their servers. The first time
+                    // also later, when it is known which servers have sessions.
+                    self.select_servers(now);
+                    pending.select_servers |= first;
+                }
+            }
+            Event::Session(name, record) => {
+                self.sessions.observe_session(&name, record);
+                self.writes.mark_dirty();
+            }
+            Event::Observed(name, observation) => {
+                self.sessions.observe_whereabouts(&name, observation)
+            }
+            Event::Stop => {
+                self.phase = Phase::Stopping { deadline: now.elapsed + WIND_DOWN };
+                self.sessions.stop();
+            }
+            Event::Written(ticket, outcome) => {
+                self.sessions.written(ticket, outcome);
+                self.writes.mark_dirty();
+            }
+            Event::Called(ticket, outcome) => self.sessions.called(ticket, outcome),
+            Event::Probed { uid, endpoint, answer } => {
+                let sessions = self.sessions.count(SessionPhase::Assigned);
+                pending.judge_servers |=
+                    self.servers.probed(&uid, &endpoint, answer.as_ref(), sessions, now.elapsed);
+                match answer {
+                    Ok(inventory) => pending.inventories.push((uid, inventory)),
+                    Err(cause) if cause.reason == ServerReason::HandoffUnauthorized => {
+                        self.writes.token_refused(now.elapsed);
+                    }
+                    Err(_) => {}
+                }
+            }
+            Event::Verified { holder, gone } => {
+                // It may be a pod that the pool has stopped selecting, which has to be drained.
+                pending.select_servers |= !gone;
+                self.sessions.verified(holder, gone);
+            }
+            Event::ObjectWritten { key, succeeded } => {
+                self.writes.finished(key, succeeded, now.elapsed)
+            }
+            Event::Scaled { site, answer } => {
+                let before = self.scaling.outputs();
+                self.scaling.answered(site, answer);
+                pending.select_servers |= before != self.scaling.outputs();
+            }
+        }
+    }
+
+    /// Until a pool has had a usable spec, its sessions are left alone.
+    fn is_configured(&self) -> bool {
+        self.pool.uid.is_none() || self.pool.spec.is_some()
+    }
+
+    /// Whether the pool of this name is still the one that this controller is for.
+    fn is_current(&self) -> bool {
+        self.objects.pool.as_ref().map(|pool| &pool.id.uid) == self.pool.uid.as_ref()
+    }
+
+    fn is_warm(&mut self, now: Now) -> bool {
+        let has_waited = now.elapsed >= WARM_UP || self.servers.are_all_probed();
+        if self.phase == Phase::WarmingUp && has_waited && self.is_configured() {
+            // Holds granted sessions where they are, before the algorithm can send them away.
+            self.claims.advance(&self.objects.claims, &mut self.sessions, now);
+            self.phase = Phase::Running;
+        }
+        self.phase != Phase::WarmingUp && self.is_configured()
+    }
+
+    fn read_spec(&mut self) {
+        let pool = self.objects.pool.as_ref().filter(|_| self.is_current());
+        if let Some(Ok((spec, policy))) = pool.map(|pool| &pool.spec) {
+            let rules = &spec.migration;
+            let handoff_timeout = rules.handoff.as_ref().map(|_| rules.timeout.into());
+            self.sessions.configure(Settings { policy: policy.clone(), handoff_timeout });
+            self.pool.spec = Some(spec.clone());
+        }
+    }
+
+    fn select_servers(&mut self, now: Now) {
+        let Some(spec) = &self.pool.spec else { return };
+        let selection = Selection {
+            pool: &self.pool.name,
+            spec,
+            policy: self.sessions.engine().policy(),
+            objects: &self.objects,
+            occupied: &self.sessions.occupied(),
+            retiring: self.scaling.retiring(),
+            positions: self.scaling.positions(),
+        };
+        self.servers.select(&selection, now.elapsed);
+        self.judge_servers(now);
+    }
+
+    fn judge_servers(&mut self, now: Now) {
+        let Some(spec) = &self.pool.spec else { return };
+        self.servers.judge(&self.sessions.occupied(), &spec.migration, now.elapsed);
+        self.sessions
+            .set_servers(self.servers.iter().map(|server| (server.process(), server.offer())));
+        self.writes.mark_dirty();
+    }
+
+    fn tick(&mut self, now: Now, effects: &mut Vec<Effect>) {
+        let is_empty = |uid| self.sessions.usage(uid).sessions == 0;
+        if self.writes.is_dirty() && self.servers.unselected().any(is_empty) {
+            self.select_servers(now);
+        } else if self.servers.is_counting_down() {
+            self.judge_servers(now);
+        }
+        effects.push(Effect::Measure { servers_changed: self.writes.is_dirty() });
+        if matches!(self.phase, Phase::Stopping { .. }) {
+            return;
+        }
+        effects.extend(self.servers.due_probes(now.elapsed));
+        if self.phase == Phase::Running {
+            self.scale(now, effects);
+        }
+        if self.is_current() && (self.phase == Phase::Running || !self.is_configured()) {
+            self.write_objects(now, effects);
+        }
+    }
+
+    fn scale(&mut self, now: Now, effects: &mut Vec<Effect>) {
+        let Some(spec) = &self.pool.spec else { return };
+        let before = self.scaling.outputs();
+        let Self { scaling, servers, sessions, objects, .. } = self;
+        effects.extend(scaling.step(spec, servers, sessions, objects, now.elapsed));
+        if before != self.scaling.outputs() {
+            self.select_servers(now);
+        }
+    }
+
+    fn write_objects(&mut self, now: Now, effects: &mut Vec<Effect>) {
+        let mut wanted = Vec::new();
+        if self.writes.is_dirty() {
+            let diff = Diff {
+                name: &self.pool.name,
+                objects: &self.objects,
+                servers: &self.servers,
+                sessions: Some(&self.sessions).filter(|_| self.is_configured()),
+                scaling: &self.scaling,
+                now: now.wall,
+            };
+            wanted = diff.writes();
+        }
+        if self.is_configured() && (self.writes.is_dirty() || self.claims.is_busy()) {
+            wanted.extend(self.claims.advance(&self.objects.claims, &mut self.sessions, now));
+        }
+        let has_handoff = self.spec().is_some_and(|spec| spec.migration.handoff.is_some());
+        let needs_token = self.objects.pool.as_ref().filter(|_| has_handoff).map(|pool| &pool.id);
+        let picked = self.writes.pick(wanted, needs_token, now.elapsed);
+        effects.extend(picked.into_iter().map(Effect::WriteObject));
+    }
+}

@@ -1,0 +1,128 @@
+//! What the operator keeps of Sojourn's own resources.
+
+use jiff::Timestamp;
+
+use super::raw::{Identity, Raw};
+use crate::api::{
+    Server, ServerPool, ServerPoolSpec, ServerPoolStatus, ServerSpec, ServerStatus, Session,
+    SessionClaim, SessionClaimSpec, SessionClaimStatus, SessionSpec, SessionStatus, keys,
+};
+use crate::engine::{Demand, Labels, Policy};
+
+#[derive(Clone, Debug)]
+pub struct SessionRecord {
+    pub id: Identity,
+    pub pool: Box<str>,
+    pub demand: Result<Demand, String>,
+    pub status: Result<SessionStatus, String>,
+    /// The server in a `move-to` annotation that names the present epoch.
+    pub wants: Option<Box<str>>,
+}
+
+impl From<Raw<Session>> for SessionRecord {
+    fn from(raw: Raw<Session>) -> Self {
+        let spec = raw.spec::<SessionSpec>();
+        let mut status = raw.status::<SessionStatus>();
+        let epoch = status.as_mut().ok().map(|status| {
+            status.conditions.shrink_to_fit();
+            status.epoch
+        });
+        let request = raw.annotation(keys::MOVE_TO).and_then(|request| request.rsplit_once('@'));
+        Self {
+            id: raw.identity(),
+            pool: spec.as_ref().map_or_else(|_| raw.pool(), |spec| spec.pool.as_str().into()),
+            demand: spec.and_then(|spec| spec.to_demand().map_err(|invalid| invalid.to_string())),
+            wants: request
+                .filter(|(_, at)| at.parse().ok() == epoch)
+                .map(|(server, _)| server.into()),
+            status,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct ClaimRecord {
+    pub id: Identity,
+    pub spec: Result<SessionClaimSpec, String>,
+    pub status: SessionClaimStatus,
+}
+
+impl From<Raw<SessionClaim>> for ClaimRecord {
+    fn from(raw: Raw<SessionClaim>) -> Self {
+        Self { id: raw.identity(), spec: raw.spec(), status: raw.status().unwrap_or_default() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct PoolRecord {
+    pub id: Identity,
+    pub labels: Labels,
+    pub spec: Result<(ServerPoolSpec, Policy), String>,
+    pub status: ServerPoolStatus,
+}
+
+impl PoolRecord {
+    /// Whether it differs from `other` only in what the operator itself writes.
+    pub fn same_input_as(&self, other: &Self) -> bool {
+        (&self.id.uid, self.id.generation, &self.labels)
+            == (&other.id.uid, other.id.generation, &other.labels)
+    }
+}
+
+impl From<Raw<ServerPool>> for PoolRecord {
+    fn from(raw: Raw<ServerPool>) -> Self {
+        let with_policy = |spec: ServerPoolSpec| {
+            let policy = spec.to_policy().map_err(|invalid| invalid.to_string())?;
+            Ok((spec, policy))
+        };
+        Self {
+            id: raw.identity(),
+            labels: raw.labels(),
+            spec: raw.spec().and_then(with_policy),
+            status: raw.status().unwrap_or_default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct ServerRecord {
+    pub id: Identity,
+    pub created: Timestamp,
+    pub pool: Box<str>,
+    pub labels: Labels,
+    /// The keys of the labels that were copied from its pod.
+    pub pod_labels: Vec<String>,
+    /// The UID of the pod that owns it.
+    pub pod_uid: Option<String>,
+    pub spec: Result<ServerSpec, String>,
+    pub status: ServerStatus,
+}
+
+impl ServerRecord {
+    /// Whether it differs from `other` only in its status.
+    pub fn same_input_as(&self, other: &Self) -> bool {
+        (&self.id.uid, &self.spec, &self.labels, &self.pod_uid)
+            == (&other.id.uid, &other.spec, &other.labels, &other.pod_uid)
+    }
+}
+
+impl From<Raw<Server>> for ServerRecord {
+    fn from(raw: Raw<Server>) -> Self {
+        let mut owners = raw.metadata.owner_references.iter().flatten();
+        let spec = raw.spec::<ServerSpec>();
+        let copied = raw.annotation(keys::POD_LABELS).unwrap_or_default();
+        let by_hand = spec.as_ref().is_ok_and(|spec| spec.pod_name.is_none());
+        Self {
+            id: raw.identity(),
+            created: raw.created(),
+            pool: raw.pool(),
+            labels: raw.labels(),
+            pod_labels: copied.split_terminator(',').map(str::to_owned).collect(),
+            pod_uid: owners
+                .find(|owner| owner.kind == "Pod" && !by_hand)
+                .map(|owner| owner.uid.clone()),
+            spec,
+            status: raw.status().unwrap_or_default(),
+        }
+    }
+}

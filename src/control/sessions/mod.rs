@@ -1,0 +1,229 @@
+//! What happens to a pool's sessions.
+//!
+//! This joins the engine, which says where sessions should be, to the stored statuses, which say
+//! where they are. The stored status always wins. A decision is assumed in the engine, written
+//! conditionally, and confirmed when the write is seen; a status that says anything unexpected is
+//! simply adopted.
+
+mod dirty;
+mod draft;
+mod moves;
+mod operation;
+mod processes;
+mod repair;
+mod restate;
+mod sites;
+mod slots;
+mod sync;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use dirty::Dirty;
+use operation::InFlight;
+pub use processes::Process;
+use processes::Processes;
+use slots::Slots;
+use table::Table;
+
+use super::effect::{Effect, Report};
+use super::time::Now;
+use crate::api::{Holder, SessionPhase};
+use crate::engine::{Decision, Gauges, Load, Obstacle, Offer, Policy, Pool, SessionId, Usage};
+
+/// Status writes in flight. More gains the API server nothing.
+const WRITE_WINDOW: usize = 32;
+/// Optional work stops at this many, so that a new session never queues behind much of it.
+const OPTIONAL_WRITE_WINDOW: usize = 3;
+
+pub struct Settings {
+    pub policy: Policy,
+    /// How long a handoff may take, if the pool has them.
+    pub handoff_timeout: Option<Duration>,
+}
+
+pub struct Sessions {
+    engine: Pool,
+    processes: Processes,
+    table: Table,
+    dirty: Dirty,
+    in_flight: InFlight,
+    slots: Slots,
+    effects: VecDeque<Effect>,
+    now: Now,
+    handoff_timeout: Option<Duration>,
+    /// Says that there is no pool, if there is none. Its sessions are then only marked as pending.
+    missing_pool: Option<String>,
+    stopping: bool,
+}
+
+impl Sessions {
+    pub(super) fn new() -> Self {
+        let policy = Policy::default();
+        Self {
+            slots: Slots::new(policy.slot),
+            engine: Pool::new(policy),
+            processes: Processes::default(),
+            table: Table::default(),
+            dirty: Dirty::default(),
+            in_flight: InFlight::default(),
+            effects: VecDeque::new(),
+            now: Now::default(),
+            handoff_timeout: None,
+            missing_pool: None,
+            stopping: false,
+        }
+    }
+
+    /// For the sessions of a pool that does not exist.
+    pub(super) fn without_pool(name: &str) -> Self {
+        let message = format!("there is no ServerPool {name:?} in this namespace: create it");
+        Self { missing_pool: Some(message), ..Self::new() }
+    }
+
+    pub(super) fn configure(&mut self, Settings { policy, handoff_timeout }: Settings) {
+        let (old, slot_ends) = (self.engine.policy(), self.now.elapsed + policy.slot);
+        match self.engine.slot() {
+            0 if old.slot != policy.slot => self.slots = Slots::new(slot_ends),
+            _ => self.slots.end_by(slot_ends),
+        }
+        if (&old.sites, old.algorithm) != (&policy.sites, policy.algorithm) {
+            self.table.iter().for_each(|(session, _)| self.dirty.mark(session, self.now.elapsed));
+        }
+        self.handoff_timeout = handoff_timeout;
+        self.engine.set_policy(policy);
+    }
+
+    pub(super) fn set_servers(&mut self, servers: impl Iterator<Item = (Process, Offer)>) {
+        for server in self.processes.set_members(&mut self.engine, servers) {
+            for session in self.engine.sessions_on(server).collect::<Vec<_>>() {
+                self.adopt(session);
+            }
+        }
+        self.give_up_on_the_dead();
+    }
+
+    /// The answer to [`Effect::Verify`].
+    pub(super) fn verified(&mut self, holder: Holder, gone: bool) {
+        if self.processes.verified(&mut self.engine, holder, gone, self.now.elapsed) {
+            self.give_up_on_the_dead();
+        }
+    }
+
+    /// Moves the clock on, and begins a turn.
+    pub(super) fn advance(&mut self, now: Now) {
+        self.now = now;
+        while let Some(ticket) = self.in_flight.pop_timer(now.elapsed) {
+            self.timer_rang(ticket);
+        }
+        let in_doubt = self.processes.take_due_to_verify(now.elapsed);
+        self.effects.extend(in_doubt.map(|holder| Effect::Verify { holder, endpoint: None }));
+        let ended = self.slots.advance(now.elapsed, self.engine.policy().slot);
+        if ended > 0 {
+            self.engine.end_slots(ended);
+            self.processes.sweep(&mut self.engine);
+            self.engine.start_slot();
+        }
+    }
+
+    /// When [`advance`](Self::advance) next has something to do.
+    pub(super) fn next_deadline(&self) -> Duration {
+        let dirty = self.dirty.next_due().filter(|due| *due > self.now.elapsed);
+        let others = [self.in_flight.next_timer(), self.processes.next_to_verify(), dirty];
+        others.into_iter().flatten().fold(self.slots.next_deadline(self.now.elapsed), Duration::min)
+    }
+
+    /// The next effect. Urgent work comes first, and optional work only while few writes are in flight.
+    pub(super) fn poll(&mut self) -> Option<Effect> {
+        let now = self.now.elapsed;
+        while self.effects.is_empty() && !self.stopping && self.in_flight.writes < WRITE_WINDOW {
+            if let Some(decision) = self.engine.poll_required() {
+                self.carry_out(&decision);
+            } else if let Some(session) = self.dirty.pop_urgent(now) {
+                self.restate(session);
+            } else if self.in_flight.writes >= OPTIONAL_WRITE_WINDOW {
+                break;
+            } else if let Some(decision) = self.engine.poll_optional(&mut self.slots.looks) {
+                self.carry_out(&decision);
+            } else {
+                let session = self.dirty.pop_later(now)?;
+                self.restate(session);
+            }
+        }
+        self.effects.pop_front()
+    }
+
+    /// Begins nothing new from here on.
+    pub(super) fn stop(&mut self) {
+        self.stopping = true;
+        self.abort_unfrozen_moves();
+    }
+
+    /// Whether no handoff is half done.
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.effects.is_empty()
+            && self.table.operations().all(|(_, operation)| operation.step().is_none())
+    }
+
+    /// How many servers of `capacity` the sessions need, and whether any waits for room now.
+    pub(super) fn need(&mut self, capacity: Load) -> (usize, bool) {
+        let waiting = self.table.iter().any(|(session, entry)| {
+            matches!(entry.obstacle, Some(Obstacle::NoRoom | Obstacle::NoServers))
+                && self.engine.server_of(session).is_none()
+        });
+        (self.engine.servers_needed(capacity), waiting)
+    }
+
+    /// The UIDs of the servers, members or not, that have sessions.
+    pub(super) fn occupied(&self) -> BTreeSet<String> {
+        let occupied = self
+            .processes
+            .iter()
+            .filter(|&(server, _)| self.engine.usage(server) != Usage::default());
+        occupied.map(|(_, process)| process.holder.uid.clone()).collect()
+    }
+
+    pub fn engine(&self) -> &Pool {
+        &self.engine
+    }
+
+    pub fn gauges(&mut self) -> Gauges {
+        self.engine.gauges()
+    }
+
+    /// What the server with this UID carries.
+    pub fn usage(&self, uid: &str) -> Usage {
+        self.processes.member(uid).map(|server| self.engine.usage(server)).unwrap_or_default()
+    }
+
+    pub fn count(&self, phase: SessionPhase) -> usize {
+        self.table.count(phase)
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.engine.backlog() + self.dirty.len()
+    }
+
+    /// How many slots have ended with work undone since the last call.
+    pub fn take_late_slots(&mut self) -> u64 {
+        self.slots.take_late()
+    }
+
+    fn carry_out(&mut self, decision: &Decision) {
+        match *decision {
+            Decision::Assign(assignment) => self.begin(assignment),
+            Decision::Revise(session) => self.dirty.mark_urgent(session, self.now.elapsed),
+            Decision::Wait(session, obstacle) => {
+                self.table[session].obstacle = Some(obstacle);
+                self.dirty.mark_urgent(session, self.now.elapsed);
+            }
+        }
+    }
+
+    fn report(&mut self, session: SessionId, report: Report) {
+        self.effects.push_back(Effect::Report(self.table[session].record.id.clone(), report));
+    }
+}

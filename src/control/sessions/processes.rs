@@ -1,0 +1,208 @@
+//! Which process is which of the engine's servers.
+//!
+//! A session's status names its holder: one run of one server. Mostly that is a member of the pool.
+//! When it is not, the engine gets a placeholder for it, which takes no sessions, so that the
+//! holder's sessions have somewhere to be until they are failed over.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::api::Holder;
+use crate::control::effect::Endpoint;
+use crate::engine::{Availability, Offer, Pool, ServerId};
+use crate::handoff::wire::Peer;
+
+/// Between questions about a holder that is no member and has not been found dead.
+const VERIFY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One run of one server, and how to reach it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Process {
+    pub holder: Holder,
+    /// Where clients connect.
+    pub address: String,
+    pub endpoint: Option<Endpoint>,
+}
+
+impl Process {
+    pub fn peer(&self) -> Option<Peer> {
+        Some(Peer {
+            address: self.address.clone(),
+            handoff_address: self.endpoint.as_ref()?.address.clone(),
+            instance: self.holder.instance.clone()?,
+        })
+    }
+
+    /// Whether this is the process that `holder` names, as far as can be told.
+    pub fn is(&self, holder: &Holder) -> bool {
+        match (&holder.instance, &self.holder.instance) {
+            (Some(theirs), Some(ours)) => theirs == ours,
+            (Some(_), None) => holder.uid == self.holder.uid,
+            // Fewer restarts than the status knows of only means that our cache is behind.
+            (None, _) => holder.uid == self.holder.uid && self.holder.restarts <= holder.restarts,
+        }
+    }
+
+    /// How a status should name this process.
+    pub fn as_holder(&self) -> Holder {
+        let restarts = if self.holder.instance.is_some() { 0 } else { self.holder.restarts };
+        Holder { restarts, ..self.holder.clone() }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Processes {
+    processes: BTreeMap<ServerId, Arc<Process>>,
+    members: BTreeMap<String, ServerId>,
+    instances: BTreeMap<String, ServerId>,
+    placeholders: BTreeMap<Holder, ServerId>,
+    /// Placeholders and former members, which go as soon as they are empty.
+    leaving: BTreeSet<ServerId>,
+    /// When to ask again about each holder that may still be alive.
+    verify_at: BTreeMap<Holder, Duration>,
+}
+
+impl Processes {
+    pub fn get(&self, server: ServerId) -> &Arc<Process> {
+        &self.processes[&server]
+    }
+
+    pub fn member(&self, uid: &str) -> Option<ServerId> {
+        self.members.get(uid).copied()
+    }
+
+    pub fn is_member(&self, server: ServerId) -> bool {
+        !self.leaving.contains(&server)
+    }
+
+    pub fn named(&self, name: &str) -> Option<ServerId> {
+        self.members.values().copied().find(|server| self.processes[server].holder.name == name)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (ServerId, &Process)> {
+        self.processes.iter().map(|(&server, process)| (server, &**process))
+    }
+
+    /// Makes these the members. Returns the servers whose sessions may now belong elsewhere, or
+    /// have a new address.
+    pub fn set_members(
+        &mut self,
+        engine: &mut Pool,
+        members: impl Iterator<Item = (Process, Offer)>,
+    ) -> Vec<ServerId> {
+        let mut former = std::mem::take(&mut self.members);
+        let (mut changed, mut dead) = (Vec::new(), Vec::new());
+        self.instances.clear();
+        for (process, offer) in members {
+            let server = match former.remove(&process.holder.uid) {
+                Some(server) => {
+                    engine.update_server(server, offer);
+                    server
+                }
+                None => engine.add_server(offer),
+            };
+            self.members.insert(process.holder.uid.clone(), server);
+            self.instances
+                .extend(process.holder.instance.clone().map(|instance| (instance, server)));
+            if self.processes.get(&server).is_none_or(|old| **old != process) {
+                changed.push(server);
+                let old = self.processes.insert(server, Arc::new(process.clone()));
+                dead.extend(old.map(|old| old.as_holder()).filter(|old| !process.is(old)));
+            }
+        }
+        for holder in dead {
+            let placeholder = self.placeholder(engine, &holder, Availability::Gone);
+            set_availability(engine, placeholder, Availability::Gone);
+        }
+        for server in former.into_values() {
+            set_availability(engine, server, Availability::Gone);
+            self.leaving.insert(server);
+            changed.push(server);
+            if let Some(process) = self.processes.get_mut(&server) {
+                // A deleted pod's IP may be anyone's by now.
+                Arc::make_mut(process).endpoint.take_if(|endpoint| endpoint.is_pod);
+                self.placeholders.insert(process.as_holder(), server);
+            }
+        }
+        if !changed.is_empty() {
+            changed.extend(&self.leaving);
+        }
+        changed
+    }
+
+    /// The server that stands for `holder`, and whether it is a new placeholder that has to be verified.
+    /// Watches are not in step with each other, so an unknown holder may just not have shown up yet.
+    pub fn find(&mut self, engine: &mut Pool, holder: &Holder) -> (ServerId, bool) {
+        let by_instance =
+            holder.instance.as_ref().and_then(|instance| self.instances.get(instance));
+        let member = by_instance.or_else(|| self.members.get(&holder.uid)).copied();
+        match (member, self.placeholders.get(holder)) {
+            (Some(server), _) if self.processes[&server].is(holder) => (server, false),
+            (_, Some(&placeholder)) => (placeholder, false),
+            (Some(_), None) if holder.instance.is_none() => {
+                (self.placeholder(engine, holder, Availability::Gone), false)
+            }
+            (_, None) => (self.placeholder(engine, holder, Availability::Unready), true),
+        }
+    }
+
+    /// Takes the answer to whether `holder` is gone, and says whether that is a death not known before.
+    pub fn verified(
+        &mut self,
+        engine: &mut Pool,
+        holder: Holder,
+        gone: bool,
+        now: Duration,
+    ) -> bool {
+        let placeholder = self.placeholders.get(&holder).copied();
+        match placeholder.filter(|&server| engine.offer(server).availability != Availability::Gone)
+        {
+            Some(server) if gone => set_availability(engine, server, Availability::Gone),
+            Some(_) => drop(self.verify_at.insert(holder, now + VERIFY_INTERVAL)),
+            None => return false,
+        }
+        gone
+    }
+
+    pub fn next_to_verify(&self) -> Option<Duration> {
+        self.verify_at.values().copied().min()
+    }
+
+    pub fn take_due_to_verify(&mut self, now: Duration) -> impl Iterator<Item = Holder> {
+        self.verify_at.extract_if(.., move |_, due| *due <= now).map(|(holder, _)| holder)
+    }
+
+    /// Removes the placeholders and former members that are empty.
+    pub fn sweep(&mut self, engine: &mut Pool) {
+        for server in self.leaving.extract_if(.., |&server| engine.remove_server(server)) {
+            self.processes.remove(&server);
+            self.placeholders.retain(|_, placeholder| *placeholder != server);
+        }
+    }
+
+    fn placeholder(
+        &mut self,
+        engine: &mut Pool,
+        holder: &Holder,
+        availability: Availability,
+    ) -> ServerId {
+        *self.placeholders.entry(holder.clone()).or_insert_with(|| {
+            let placeholder = engine.add_server(Offer { availability, ..Offer::default() });
+            self.processes.insert(
+                placeholder,
+                Arc::new(Process {
+                    holder: holder.clone(),
+                    address: String::new(),
+                    endpoint: None,
+                }),
+            );
+            self.leaving.insert(placeholder);
+            placeholder
+        })
+    }
+}
+
+fn set_availability(engine: &mut Pool, server: ServerId, availability: Availability) {
+    engine.update_server(server, Offer { availability, ..engine.offer(server).clone() });
+}

@@ -1,0 +1,109 @@
+//! Makes what servers hold agree with what the statuses say.
+//!
+//! An inventory and a cached status are both old by the time they meet. That is safe, because every
+//! call made here carries the status's own epoch: if anything has happened since, the call loses.
+
+use super::{Process, Sessions};
+use crate::control::effect::{Effect, Request};
+use crate::engine::SessionId;
+use crate::handoff::Epoch;
+use crate::handoff::wire::{Call, Held, Inventory, Stage, Verb};
+
+/// The most calls that one inventory leads to. The next inventory brings up the rest.
+const REPAIRS_AT_ONCE: usize = 256;
+
+impl Sessions {
+    /// Takes the inventory of the member with this UID.
+    pub fn inventory(&mut self, uid: &str, inventory: &Inventory) {
+        let Some(server) = self.processes.member(uid).filter(|_| !self.stopping) else { return };
+        let process = self.processes.get(server).clone();
+        if process.holder.instance.as_ref() != Some(&inventory.instance) {
+            return;
+        }
+        let limit = self.effects.len() + REPAIRS_AT_ONCE;
+        for held in &inventory.sessions {
+            let session = self.table.id(held.name.as_str());
+            match session.filter(|&session| *self.table[session].record.id.uid == held.uid) {
+                Some(session) if self.engine.server_of(session) == Some(server) => {
+                    self.check_own(session, held)
+                }
+                _ if self.effects.len() >= limit => {}
+                Some(session) => self.check_copy(session, &process, held),
+                None => self.effects.extend(
+                    orphan_release(&process, &inventory.instance, held).map(Effect::ReleaseOrphan),
+                ),
+            }
+        }
+        let inactive = self.engine.sessions_on(server).filter(|&session| {
+            let entry = &self.table[session];
+            entry.operation.is_none()
+                && entry.record.status.is_ok()
+                && entry.active_at != self.epoch(session)
+        });
+        for session in inactive.take(REPAIRS_AT_ONCE).collect::<Vec<_>>() {
+            self.settle(session, server);
+        }
+    }
+
+    /// Tells the servers of a deleted session at once. If that fails, they will list it as an orphan.
+    pub(super) fn release_deleted(&mut self, session: SessionId) {
+        let Some((home, timeout)) = self.engine.server_of(session).zip(self.handoff_timeout) else {
+            return;
+        };
+        let past_any_move = self.epoch(session).next().next();
+        let request =
+            self.request(session, self.processes.get(home), Verb::Release, past_any_move, None);
+        self.effects.extend(request.map(|request| Effect::Call { ticket: None, request, timeout }));
+    }
+
+    fn check_own(&mut self, session: SessionId, held: &Held) {
+        if held.epoch == self.epoch(session) && held.stage == Stage::Active {
+            self.table[session].active_at = held.epoch;
+            if held.finished {
+                self.effects.push_back(Effect::Delete(self.table[session].record.id.clone()));
+            }
+        }
+    }
+
+    fn check_copy(&mut self, session: SessionId, process: &Process, held: &Held) {
+        let (entry, epoch) = (&self.table[session], self.epoch(session));
+        let Ok(status) = &entry.record.status else { return };
+        let owned_here = status.holder.as_ref().is_some_and(|holder| process.is(holder));
+        let owner = self.engine.server_of(session);
+        let owner_is_ready = owner.is_none() || entry.active_at == epoch;
+        if held.epoch <= epoch
+            && !owned_here
+            && owner_is_ready
+            && let Some(timeout) = self.handoff_timeout
+        {
+            let request = self.request(
+                session,
+                process,
+                Verb::Release,
+                epoch,
+                owner.map(|owner| &**self.processes.get(owner)),
+            );
+            self.effects.extend(request.map(|request| Effect::Call {
+                ticket: None,
+                request,
+                timeout,
+            }));
+        }
+    }
+}
+
+fn orphan_release(process: &Process, instance: &str, held: &Held) -> Option<Request> {
+    let call = Call {
+        name: held.name.clone(),
+        epoch: held.epoch.next(),
+        state_epoch: Epoch(0),
+        instance: instance.to_owned(),
+        peer: None,
+    };
+    Some(Request {
+        endpoint: process.endpoint.clone()?,
+        uid: held.uid.as_str().into(),
+        verb: Verb::Release,
+        call,
+    })
+}

@@ -1,0 +1,100 @@
+//! What claims and fleets need to know and say about sites.
+
+use std::collections::BTreeMap;
+
+use super::Sessions;
+use crate::api::reason::{Cause, ClaimReason, Named};
+use crate::engine::{Availability, Demand, Exclusion, Mobility, Point, Whereabouts};
+
+impl Sessions {
+    /// The pool's sites and its servers', by name.
+    pub fn sites(&self) -> Vec<(String, Option<Point>)> {
+        let offers = self.processes.iter().map(|(server, _)| self.engine.offer(server));
+        let mut sites: BTreeMap<_, _> =
+            offers.filter_map(|offer| Some((offer.site.clone()?, offer.location))).collect();
+        for (name, point) in &self.engine.policy().sites {
+            let known = sites.entry(name.clone()).or_default();
+            *known = point.or(*known);
+        }
+        sites.into_iter().collect()
+    }
+
+    /// Where a session is, if it is being served and not moving.
+    pub fn serving_site(&self, name: &str) -> Option<&str> {
+        let session = self.table.id(name).filter(|&session| {
+            self.table[session]
+                .operation
+                .as_ref()
+                .is_none_or(|operation| operation.step().is_none())
+        })?;
+        let offer = self.engine.offer(self.engine.server_of(session)?);
+        offer.site.as_deref().filter(|_| {
+            !matches!(
+                offer.availability,
+                Availability::Unready | Availability::Failed | Availability::Gone
+            )
+        })
+    }
+
+    /// Why a session cannot be had at `site` just now.
+    pub fn obstacle_to_claim(&mut self, name: &str, site: &str) -> Option<Cause<ClaimReason>> {
+        let Some(session) = self.table.id(name) else {
+            return Some(
+                ClaimReason::SessionNotFound
+                    .because(format!("there is no Session {name:?} in this namespace")),
+            );
+        };
+        if let Some(missing_pool) = &self.missing_pool {
+            return Some(ClaimReason::PoolNotFound.because(missing_pool.clone()));
+        }
+        let servers = self.processes.iter().map(|(server, _)| server);
+        let there: Vec<_> = servers
+            .filter(|&server| self.engine.offer(server).site.as_deref() == Some(site))
+            .collect();
+        let home = self.engine.server_of(session);
+        let target = self.engine.bound_for(session);
+        let alive = |server| {
+            !matches!(
+                self.engine.offer(server).availability,
+                Availability::Failed | Availability::Gone
+            )
+        };
+        if there.iter().any(|&server| Some(server) == target.or(home) && alive(server)) {
+            None
+        } else if there.is_empty() && !self.engine.policy().sites.contains_key(site) {
+            Some(
+                ClaimReason::UnknownSite
+                    .because(format!("the session's pool has no site {site:?}")),
+            )
+        } else if home.is_some() && self.engine.demand(session).mobility == Mobility::Never {
+            Some(ClaimReason::SessionPinned.because("the session has movable: Never"))
+        } else if there.iter().any(|&server| {
+            matches!(self.engine.exclusion(session, server), None | Some(Exclusion::Claimed))
+        }) {
+            None
+        } else {
+            Some(ClaimReason::NoRoom.because(format!(
+                "no server at {site} can take the session; later claims go ahead until one can"
+            )))
+        }
+    }
+
+    /// Keeps a session to one site, or with `None` lets it go anywhere again.
+    pub fn confine(&mut self, name: &str, site: Option<&str>) {
+        if let Some(session) = self.table.id(name)
+            && self.engine.demand(session).claimed_at.as_deref() != site
+        {
+            let demand =
+                Demand { claimed_at: site.map(Into::into), ..self.engine.demand(session).clone() };
+            self.engine.update_session(session, demand);
+        }
+    }
+
+    /// Where every user is, with its share of its session's load.
+    pub fn users(&self) -> impl Iterator<Item = (&Whereabouts, f64)> {
+        self.table.iter().map(|(session, _)| self.engine.demand(session)).flat_map(|demand| {
+            let members = demand.whereabouts.members();
+            members.iter().map(|member| (member, demand.load.get() / members.len() as f64))
+        })
+    }
+}

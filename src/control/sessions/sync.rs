@@ -1,0 +1,168 @@
+//! Keeps the engine's sessions in step with the stored ones, and with what is observed of them.
+
+use std::sync::Arc;
+
+use super::Sessions;
+use super::table::Entry;
+use crate::api::Holder;
+use crate::api::reason::{Named, WarningReason};
+use crate::control::effect::{Effect, Report};
+use crate::control::event::Observation;
+use crate::control::records::SessionRecord;
+use crate::engine::{Demand, Mobility, ServerId, SessionId};
+
+impl Sessions {
+    /// Takes the latest version of the session with this name, or `None` if there is none.
+    pub fn observe_session(&mut self, name: &str, record: Option<Arc<SessionRecord>>) {
+        let known = self.table.id(name);
+        match (known, record) {
+            (Some(session), Some(record)) if self.table[session].record.id.uid == record.id.uid => {
+                self.update(session, &record);
+            }
+            (known, record) => {
+                if let Some(session) = known {
+                    self.remove(session);
+                }
+                if let Some(record) = record {
+                    self.add(record);
+                }
+            }
+        }
+    }
+
+    /// An observation stands in for the spec's geography until that is next edited.
+    pub fn observe_whereabouts(
+        &mut self,
+        name: &str,
+        Observation { whereabouts, motion }: Observation,
+    ) {
+        let Some(session) = self.table.id(name) else { return };
+        match self.engine.demand(session) {
+            demand if demand.motion == motion => self.engine.relocate(session, whereabouts),
+            demand => self
+                .engine
+                .update_session(session, Demand { whereabouts, motion, ..demand.clone() }),
+        }
+    }
+
+    fn add(&mut self, record: Arc<SessionRecord>) {
+        // A spec that cannot be used still has to be drained, if the session has a server.
+        let demand = record
+            .demand
+            .clone()
+            .unwrap_or(Demand { mobility: Mobility::OnDrain, ..Demand::default() });
+        let session = self.engine.add_session(demand);
+        self.warn_if_unreadable(&record);
+        self.table.insert(session, record, self.now.elapsed);
+        self.adopt(session);
+        self.pass_on_request(session);
+    }
+
+    pub(super) fn update(&mut self, session: SessionId, record: &Arc<SessionRecord>) {
+        if record.id.version <= self.table[session].record.id.version {
+            return;
+        }
+        let old = self.table.replace(session, record.clone());
+        if old.status.is_ok() {
+            self.warn_if_unreadable(record);
+        }
+        if let Ok(demand) = record.demand.as_ref()
+            && record.demand != old.demand
+        {
+            let mut demand = Demand {
+                claimed_at: self.engine.demand(session).claimed_at.clone(),
+                ..demand.clone()
+            };
+            if old.demand.as_ref().is_ok_and(|old| {
+                (&old.whereabouts, &old.motion) == (&demand.whereabouts, &demand.motion)
+            }) {
+                let observed = self.engine.demand(session);
+                demand.whereabouts = observed.whereabouts.clone();
+                demand.motion = observed.motion.clone();
+            }
+            self.engine.update_session(session, demand);
+        }
+        self.status_changed(session);
+        if record.wants != old.wants {
+            self.pass_on_request(session);
+        }
+    }
+
+    pub(super) fn remove(&mut self, session: SessionId) {
+        self.release_deleted(session);
+        self.drop_operation(session);
+        self.engine.remove_session(session);
+        self.table.remove(session);
+    }
+
+    /// Makes the engine agree with the stored status of a session that no operation is changing.
+    pub(super) fn adopt(&mut self, session: SessionId) {
+        let Entry { record, operation, .. } = &self.table[session];
+        if operation.as_ref().is_some_and(|operation| !operation.is_backing_off()) {
+            return;
+        }
+        let (record, backing_off) = (record.clone(), operation.is_some());
+        let Ok(status) = &record.status else {
+            // Nobody can say who owns it, so nothing may be done about it.
+            return self.engine.set_suspended(session, true);
+        };
+        let home = status
+            .holder
+            .as_ref()
+            .filter(|_| self.missing_pool.is_none())
+            .map(|holder| self.find_process(holder));
+        if home != self.engine.server_of(session) {
+            match home {
+                Some(server) => self.engine.restore(session, server, status.plan().as_ref()),
+                None => self.engine.unassign(session),
+            }
+            let now = self.now.elapsed;
+            self.table[session].unplaced_since = now;
+        }
+        let unusable = self.missing_pool.is_some() || home.is_none() && record.demand.is_err();
+        self.engine.set_suspended(session, backing_off || unusable);
+        match home.filter(|_| status.migration.is_some()) {
+            Some(owner) => self.abandon(session, owner),
+            None if self.restated(session).is_none() => {}
+            None if unusable => self.dirty.mark_urgent(session, self.now.elapsed),
+            None => self.dirty.mark(session, self.now.elapsed),
+        }
+    }
+
+    fn find_process(&mut self, holder: &Holder) -> ServerId {
+        let (server, in_doubt) = self.processes.find(&mut self.engine, holder);
+        if in_doubt {
+            self.effects.push_back(Effect::Verify { holder: holder.clone(), endpoint: None });
+        }
+        server
+    }
+
+    fn pass_on_request(&mut self, session: SessionId) {
+        let record = self.table[session].record.clone();
+        let Some(name) = record.wants.as_deref().filter(|_| self.missing_pool.is_none()) else {
+            return;
+        };
+        let refusal = match self.processes.named(name) {
+            _ if self.engine.demand(session).mobility == Mobility::Never => {
+                "spec.movable is Never".to_owned()
+            }
+            None => "the pool has no such server".to_owned(),
+            Some(server) => match self.engine.request_move(session, server) {
+                Ok(()) => return,
+                Err(exclusion) => format!("it is {exclusion}"),
+            },
+        };
+        let message = format!("cannot move to {name}: {refusal}");
+        self.report(session, Report::Warning(WarningReason::MoveRefused.because(message)));
+    }
+
+    fn warn_if_unreadable(&mut self, record: &SessionRecord) {
+        if let Err(error) = &record.status {
+            let message = format!("{error}; the session is left alone until that is mended");
+            self.effects.push_back(Effect::Report(
+                record.id.clone(),
+                Report::Warning(WarningReason::UnreadableStatus.because(message)),
+            ));
+        }
+    }
+}

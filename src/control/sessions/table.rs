@@ -1,0 +1,113 @@
+//! What is kept about each session.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::operation::Operation;
+use crate::api::SessionPhase;
+use crate::control::records::SessionRecord;
+use crate::engine::{Obstacle, SessionId};
+use crate::handoff::Epoch;
+
+pub(super) struct Entry {
+    /// Changed only by [`Table::replace`].
+    pub record: Arc<SessionRecord>,
+    pub operation: Option<Box<Operation>>,
+    /// Why it waits for a server, as the engine last said.
+    pub obstacle: Option<Obstacle>,
+    /// When it was last known to have no server.
+    pub unplaced_since: Duration,
+    /// The epoch at which its owner is known to be serving it.
+    pub active_at: Epoch,
+    /// Failures since its last success, which set how long it backs off after the next.
+    pub failures: u8,
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    entries: BTreeMap<SessionId, Entry>,
+    ids: HashMap<Arc<str>, SessionId>,
+    /// How many are in each phase.
+    counts: [usize; 3],
+}
+
+impl Table {
+    pub fn id(&self, name: &str) -> Option<SessionId> {
+        self.ids.get(name).copied()
+    }
+
+    pub fn get(&self, session: SessionId) -> Option<&Entry> {
+        self.entries.get(&session)
+    }
+
+    pub fn operation(&mut self, session: SessionId) -> Option<&mut Operation> {
+        self.entries.get_mut(&session)?.operation.as_deref_mut()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (SessionId, &Entry)> {
+        self.entries.iter().map(|(&session, entry)| (session, entry))
+    }
+
+    /// The sessions that have an operation.
+    pub fn operations(&self) -> impl Iterator<Item = (SessionId, &Operation)> {
+        self.iter().filter_map(|(session, entry)| Some((session, entry.operation.as_deref()?)))
+    }
+
+    pub fn count(&self, phase: SessionPhase) -> usize {
+        self.counts[phase as usize]
+    }
+
+    pub fn insert(&mut self, session: SessionId, record: Arc<SessionRecord>, now: Duration) {
+        self.ids.insert(record.id.name.clone(), session);
+        self.counts[phase_of(&record)] += 1;
+        let entry = Entry {
+            record,
+            operation: None,
+            obstacle: None,
+            unplaced_since: now,
+            active_at: Epoch(0),
+            failures: 0,
+        };
+        self.entries.insert(session, entry);
+    }
+
+    /// Takes a newer version of a session, and returns the older.
+    pub fn replace(
+        &mut self,
+        session: SessionId,
+        record: Arc<SessionRecord>,
+    ) -> Arc<SessionRecord> {
+        self.counts[phase_of(&record)] += 1;
+        let old = std::mem::replace(&mut self[session].record, record);
+        self.counts[phase_of(&old)] -= 1;
+        old
+    }
+
+    pub fn remove(&mut self, session: SessionId) {
+        if let Some(entry) = self.entries.remove(&session) {
+            self.counts[phase_of(&entry.record)] -= 1;
+            self.ids.remove(&entry.record.id.name);
+        }
+    }
+}
+
+impl Index<SessionId> for Table {
+    type Output = Entry;
+
+    fn index(&self, session: SessionId) -> &Entry {
+        &self.entries[&session]
+    }
+}
+
+impl IndexMut<SessionId> for Table {
+    fn index_mut(&mut self, session: SessionId) -> &mut Entry {
+        self.entries.get_mut(&session).expect("every session in the engine has an entry")
+    }
+}
+
+fn phase_of(record: &SessionRecord) -> usize {
+    let phase = record.status.as_ref().ok().and_then(|status| status.phase);
+    phase.unwrap_or(SessionPhase::Pending) as usize
+}

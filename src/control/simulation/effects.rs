@@ -1,0 +1,230 @@
+//! What becomes of a leader's effects on the way, at the API server and in the pods.
+
+use std::time::Duration;
+
+use super::pods::{Process, pod_at};
+use super::world::{Caller, ForPod, Message, Sabotage, World};
+use crate::api::SessionStatus;
+use crate::api::reason::{Named, ScalingReason, ServerReason};
+use crate::control::records::{Identity, SessionRecord};
+use crate::control::{Effect, Event, Request, Scale, Written};
+use crate::handoff::ledger::Work;
+use crate::handoff::wire::{Call, Verb};
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+impl World {
+    pub(super) fn carry_out(&mut self, leader: usize, effect: Effect) {
+        let if_unanswered = match &effect {
+            Effect::Report(..) | Effect::Measure { .. } => return,
+            Effect::Call { ticket, request, timeout } => {
+                if let Some(ticket) = *ticket {
+                    let silence = Event::Called(ticket, Err("timed out".to_owned()));
+                    self.network.after(*timeout, Message::ToLeader(leader, silence));
+                }
+                return self.call(ticket.map(|ticket| (leader, ticket)), request.clone());
+            }
+            Effect::Probe { uid, endpoint } => {
+                let (uid, endpoint, pod) =
+                    (uid.clone(), endpoint.clone(), pod_at(&endpoint.address));
+                let answer = Err(ServerReason::HandoffUnreachable.because("timed out"));
+                let silence =
+                    Event::Probed { uid: uid.clone(), endpoint: endpoint.clone(), answer };
+                let request = self.expect_answer(leader, silence);
+                return self
+                    .network
+                    .send(Message::ToPod(pod, ForPod::Probe { request, leader, uid, endpoint }));
+            }
+            // A webhook or a quota says no.
+            Effect::Write { ticket, .. } if self.network.mishap() && self.network.mishap() => {
+                let refusal = Event::Written(*ticket, Written::Refused("no".to_owned()));
+                return self.network.after(Duration::ZERO, Message::ToLeader(leader, refusal));
+            }
+            Effect::Write { ticket, .. } => Some(Event::Written(*ticket, Written::Unknown)),
+            Effect::Delete(_) | Effect::ReleaseOrphan(_) => None,
+            // These are answered once, however late.
+            Effect::Verify { .. } | Effect::WriteObject(_) | Effect::Scale { .. } => {
+                let delay = self.network.delay();
+                return self.network.after(delay, Message::ToApiServer(leader, effect));
+            }
+        };
+        if let Some(silence) = if_unanswered {
+            self.network.after(TIMEOUT, Message::ToLeader(leader, silence));
+        }
+        self.network.send(Message::ToApiServer(leader, effect));
+    }
+
+    pub(super) fn at_api_server(&mut self, leader: usize, effect: Effect) {
+        let failed = self.network.mishap();
+        let answer = match effect {
+            Effect::Write { ticket, session, status } => {
+                let outcome = self.write(leader, &session, *status);
+                return self
+                    .network
+                    .send(Message::ToLeader(leader, Event::Written(ticket, outcome)));
+            }
+            Effect::ReleaseOrphan(request) => {
+                if self.api.sessions.objects.values().all(|session| session.id.uid != request.uid) {
+                    self.call(None, request);
+                }
+                return;
+            }
+            Effect::Verify { holder, .. } => {
+                let alive = self
+                    .deployment
+                    .processes()
+                    .any(|process| Some(&process.instance) == holder.instance.as_ref());
+                Event::Verified { holder, gone: !alive && !failed }
+            }
+            Effect::WriteObject(write) => {
+                let key = write.key();
+                if !failed {
+                    self.api.write(write, jiff::Timestamp::UNIX_EPOCH + self.network.now);
+                }
+                Event::ObjectWritten { key, succeeded: !failed }
+            }
+            Effect::Scale { site, .. } if failed => {
+                Event::Scaled { site, answer: Err(ScalingReason::ScaleFailed.because("timed out")) }
+            }
+            Effect::Scale { site, change, .. } => {
+                Event::Scaled { site, answer: Ok(self.scale(change)) }
+            }
+            _ => return,
+        };
+        let delay = self.network.delay();
+        self.network.after(delay, Message::ToLeader(leader, answer));
+    }
+
+    pub(super) fn at_pod(&mut self, number: usize, message: ForPod) {
+        // A pod that has gone says nothing, and one whose process has gone refuses the connection.
+        let Some(pod) = self.deployment.pods.get_mut(&number) else { return };
+        let Some(Process { ledger, instance }) = &mut pod.process else {
+            return self.refuse(message);
+        };
+        let sabotage = self.sabotage;
+        let mut apply = |uid: &str, verb, mut call: Call| {
+            match sabotage {
+                Sabotage::NoEpochCheck => ledger.lower_epoch(uid, call.epoch),
+                Sabotage::NoInstanceCheck => call.instance.clone_from(instance),
+                _ => {}
+            }
+            ledger.apply(uid, verb, &call).map_err(|refusal| refusal.to_string())
+        };
+        let (caller, answer) = match message {
+            ForPod::Probe { request, leader, uid, endpoint } => {
+                let event =
+                    Event::Probed { uid, endpoint, answer: Ok(ledger.inventory(|_| false)) };
+                return self.network.send(Message::Answer(request, leader, event));
+            }
+            ForPod::Call(caller, request) => {
+                match apply(&request.uid, request.verb, request.call.clone()) {
+                    Ok(Work::Pull) => {
+                        let source = pod_at(&request.call.peer.as_ref().unwrap().handoff_address);
+                        return self
+                            .network
+                            .send(Message::ToPod(source, ForPod::Pull(caller, request, number)));
+                    }
+                    Ok(Work::Create) => {
+                        return self.network.send(Message::ToPod(
+                            number,
+                            ForPod::Install(caller, request, Vec::new()),
+                        ));
+                    }
+                    outcome => (caller, outcome.map(drop)),
+                }
+            }
+            ForPod::Pull(caller, request, target) => {
+                let instance = request.call.peer.as_ref().unwrap().instance.clone();
+                match apply(
+                    &request.uid,
+                    Verb::Snapshot,
+                    Call { instance, peer: None, ..request.call.clone() },
+                ) {
+                    Ok(_) => {
+                        let state =
+                            ledger.entry(&request.uid).unwrap().holding.state().unwrap().clone();
+                        return self
+                            .network
+                            .send(Message::ToPod(target, ForPod::Install(caller, request, state)));
+                    }
+                    Err(refusal) => (caller, Err(refusal)),
+                }
+            }
+            // Work in progress dies with its process.
+            ForPod::Install(_, request, _)
+                if request.call.instance != *instance && sabotage != Sabotage::NoInstanceCheck =>
+            {
+                return;
+            }
+            ForPod::Install(caller, request, state) => {
+                let installed = ledger.install(&request.uid, request.call.epoch, state);
+                (caller, installed.map_err(|refusal| refusal.to_string()))
+            }
+        };
+        self.answer(caller, answer);
+    }
+
+    fn refuse(&mut self, message: ForPod) {
+        match message {
+            ForPod::Probe { request, leader, uid, endpoint } => {
+                let answer = Err(ServerReason::HandoffUnreachable.because("connection refused"));
+                self.network.send(Message::Answer(
+                    request,
+                    leader,
+                    Event::Probed { uid, endpoint, answer },
+                ));
+            }
+            ForPod::Call(caller, _) | ForPod::Pull(caller, ..) => {
+                self.answer(caller, Err("connection refused".to_owned()))
+            }
+            ForPod::Install(..) => {}
+        }
+    }
+
+    fn answer(&mut self, caller: Caller, answer: Result<(), String>) {
+        if let Some((leader, ticket)) = caller {
+            self.network.send(Message::ToLeader(leader, Event::Called(ticket, answer)));
+        }
+    }
+
+    /// Numbers a request, which ends in `silence` unless it is answered in time.
+    fn expect_answer(&mut self, leader: usize, silence: Event) -> u64 {
+        let request = self.answered.len() as u64;
+        self.answered.push(false);
+        self.network.after(TIMEOUT, Message::Answer(request, leader, silence));
+        request
+    }
+
+    fn call(&mut self, caller: Caller, request: Request) {
+        self.network
+            .send(Message::ToPod(pod_at(&request.endpoint.address), ForPod::Call(caller, request)));
+    }
+
+    fn write(&mut self, leader: usize, session: &Identity, status: SessionStatus) -> Written {
+        let stored = self.api.sessions.get(&session.name).filter(|old| old.id.uid == session.uid);
+        let Some(old) = stored.cloned() else { return Written::Deleted };
+        if old.id.version != session.version && self.sabotage != Sabotage::UnconditionalWrites {
+            return Written::Stored(old);
+        }
+        self.oracle.written(
+            &session.uid,
+            old.status.as_ref().unwrap(),
+            &status,
+            leader,
+            &self.deployment,
+        );
+        self.last_write = self.network.now;
+        Written::Stored(
+            self.api.sessions.put(SessionRecord { status: Ok(status), ..(*old).clone() }),
+        )
+    }
+
+    fn scale(&mut self, change: Option<Scale>) -> Scale {
+        let deployment = &mut self.deployment;
+        if let Some(change) = change.filter(|change| change.version == deployment.version) {
+            (deployment.replicas, deployment.version) = (change.replicas, deployment.version + 1);
+            self.oracle.tally.scalings += 1;
+        }
+        Scale { replicas: deployment.replicas, version: deployment.version.into() }
+    }
+}

@@ -1,0 +1,216 @@
+//! What must hold, checked with full knowledge of the API server and of every process.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Add;
+
+use super::api_server::ApiServer;
+use super::pods::{Deployment, Log};
+use crate::api::reason::ConditionType;
+use crate::api::{ClaimPhase, Condition, SessionPhase, SessionStatus};
+use crate::handoff::ledger::Holding;
+
+pub const CAPACITY: usize = 4;
+
+#[derive(Debug, PartialEq)]
+pub enum Breach {
+    TwoOwners(String),
+    /// An acknowledged change is gone, and that was not reported.
+    SilentLoss(String),
+    /// State was given up while a living server held it.
+    GivenUp(String),
+    /// A server serves a session whose status names another.
+    Usurper(String),
+    Epoch(String),
+    Capacity(String),
+    Unsettled(String),
+}
+
+impl Breach {
+    /// Whether users would have felt it.
+    pub fn is_harm(&self) -> bool {
+        matches!(self, Self::TwoOwners(_) | Self::SilentLoss(_) | Self::GivenUp(_))
+    }
+}
+
+/// How much happened.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tally {
+    pub steps: u64,
+    pub handoffs: u64,
+    pub aborts: u64,
+    pub losses: u64,
+    pub changes: u64,
+    pub scalings: u64,
+}
+
+impl Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            steps: self.steps + other.steps,
+            handoffs: self.handoffs + other.handoffs,
+            aborts: self.aborts + other.aborts,
+            losses: self.losses + other.losses,
+            changes: self.changes + other.changes,
+            scalings: self.scalings + other.scalings,
+        }
+    }
+}
+
+#[derive(Default)]
+struct History {
+    /// The changes acknowledged since the last reported loss.
+    acknowledged: Log,
+    /// The epoch of that loss. Whoever serves at a lower one is fenced off.
+    fence: u64,
+    /// Which leader chose its present server.
+    placed_by: usize,
+}
+
+#[derive(Default)]
+pub struct Oracle {
+    /// By the session's UID.
+    histories: BTreeMap<String, History>,
+    /// The pods, by name, that some leader may have had grounds to presume dead.
+    presumed_dead: BTreeSet<String>,
+    pub tally: Tally,
+    /// A breach that was noticed in passing.
+    breach: Option<Breach>,
+}
+
+impl Oracle {
+    /// A server at `epoch` takes a change, and this is the change.
+    pub fn acknowledge(&mut self, uid: &str, epoch: u64) -> u64 {
+        self.tally.changes += 1;
+        let history = self.histories.entry(uid.to_owned()).or_default();
+        history.acknowledged.extend((epoch >= history.fence).then_some(self.tally.changes));
+        self.tally.changes
+    }
+
+    pub fn saw_pods(&mut self, api: &ApiServer, _: &Deployment) {
+        let unready = api.pods.objects.values().filter(|pod| !pod.facts.ready);
+        self.presumed_dead.extend(unready.map(|pod| pod.id.name.to_string()));
+    }
+
+    pub fn written(
+        &mut self,
+        uid: &str,
+        old: &SessionStatus,
+        new: &SessionStatus,
+        leader: usize,
+        pods: &Deployment,
+    ) {
+        let history = self.histories.entry(uid.to_owned()).or_default();
+        let moved = new.holder != old.holder;
+        if moved {
+            history.placed_by = leader;
+        }
+        self.tally.handoffs += u64::from(old.migration.is_some() && moved);
+        self.tally.aborts +=
+            u64::from(old.migration.is_some() && new.migration.is_none() && !moved);
+        if new.epoch < old.epoch || new.epoch == old.epoch && moved {
+            self.breach.get_or_insert(Breach::Epoch(format!("{uid} went from {old:?} to {new:?}")));
+        }
+        let starts_afresh = new.holder.is_none() || new.state_epoch > old.state_epoch;
+        let Some(former) = old.holder.as_ref().filter(|_| starts_afresh) else { return };
+        let alive =
+            pods.processes().any(|process| Some(&process.instance) == former.instance.as_ref());
+        if alive && !self.presumed_dead.contains(&former.name) {
+            self.breach.get_or_insert(Breach::GivenUp(format!("{uid} was taken from {former:?}")));
+        }
+        if Condition::find(&new.conditions, ConditionType::StateLost).is_none() {
+            self.breach.get_or_insert(Breach::SilentLoss(format!("{uid} started afresh")));
+        }
+        history.acknowledged = Vec::new();
+        history.fence = new.epoch;
+        self.tally.losses += 1;
+    }
+
+    /// With `only_harm`, lets the lesser breaches pass, to see what they lead to.
+    pub fn check(
+        &mut self,
+        api: &ApiServer,
+        pods: &Deployment,
+        only_harm: bool,
+    ) -> Result<(), Breach> {
+        self.tally.steps += 1;
+        let report =
+            |breach: Breach| if only_harm && !breach.is_harm() { Ok(()) } else { Err(breach) };
+        self.breach.take().map_or(Ok(()), report)?;
+        let mut placements = Vec::new();
+        for record in api.sessions.objects.values() {
+            let (uid, status) = (&*record.id.uid, record.status.as_ref().unwrap());
+            let Some(history) = self.histories.get(uid) else { continue };
+            let holder = status.holder.as_ref().and_then(|holder| holder.instance.as_ref());
+            let mut owners = 0;
+            for process in pods.processes() {
+                let entry =
+                    process.ledger.entry(uid).filter(|entry| entry.epoch.0 >= history.fence);
+                let Some(Holding::Active(log)) = entry.map(|entry| &entry.holding) else {
+                    continue;
+                };
+                let (instance, acknowledged) = (&process.instance, &history.acknowledged);
+                owners += 1;
+                if owners > 1 {
+                    report(Breach::TwoOwners(format!(
+                        "{uid} is active on {instance} and on another"
+                    )))?;
+                }
+                if holder != Some(instance) {
+                    report(Breach::Usurper(format!(
+                        "{uid} is active on {instance}, but has {status:?}"
+                    )))?;
+                }
+                if log != acknowledged {
+                    report(Breach::SilentLoss(format!(
+                        "{uid} has {log:?} on {instance}, not {acknowledged:?}"
+                    )))?;
+                }
+            }
+            let placement = holder.map(|holder| (holder, history.placed_by));
+            placements.extend(placement);
+            if placements.iter().filter(|other| Some(**other) == placement).count() > CAPACITY {
+                report(Breach::Capacity(format!("one leader has overfilled {placement:?}")))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What is still not as it should be, once the faults have stopped.
+    pub fn unsettled(api: &ApiServer, pods: &Deployment) -> Option<String> {
+        let mut held = 0;
+        for process in pods.processes() {
+            let inventory = process.ledger.inventory(|_| false);
+            if inventory.sessions.len() > if inventory.draining { 0 } else { CAPACITY } {
+                return Some(format!("{inventory:?} holds too much"));
+            }
+            held += inventory.sessions.len();
+        }
+        for record in api.sessions.objects.values() {
+            let status = record.status.as_ref().unwrap();
+            let holder = status.holder.as_ref().and_then(|holder| holder.instance.as_ref());
+            let owner = pods.processes().find(|process| Some(&process.instance) == holder);
+            let entry = owner.and_then(|owner| owner.ledger.entry(&record.id.uid));
+            let served = entry.is_some_and(|entry| {
+                entry.epoch.0 == status.epoch && matches!(entry.holding, Holding::Active(_))
+            });
+            if !served || status.phase != Some(SessionPhase::Assigned) {
+                return Some(format!("{} is not being served: {status:?}", record.id.uid));
+            }
+        }
+        let mut claims = api.claims.objects.values();
+        if let Some(claim) =
+            claims.find(|claim| matches!(claim.status.phase, None | Some(ClaimPhase::Granted)))
+        {
+            return Some(format!("{claim:?} has not had its answer, or has outstayed its turn"));
+        }
+        if pods.pods.len() != pods.replicas as usize
+            || !api.servers.objects.keys().eq(api.pods.objects.keys())
+        {
+            return Some("the pods, the replica count and the Servers differ".to_owned());
+        }
+        (held != api.sessions.objects.len())
+            .then(|| "a pod still has a copy that it does not own".to_owned())
+    }
+}

@@ -1,0 +1,156 @@
+//! Pods as they really are, and the Deployment and the kubelets that run them and report on them.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use super::api_server::ApiServer;
+use crate::control::records::{Container, PodFacts, PodRecord, Revision};
+use crate::handoff::ledger::Ledger;
+
+pub const NODES: usize = 3;
+const GRACE_PERIOD: Duration = Duration::from_secs(12);
+/// How long a node has to be silent before its pods are marked unready.
+const NODE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A session's state: every change that it has taken.
+pub type Log = Vec<u64>;
+
+pub struct Process {
+    pub instance: String,
+    pub ledger: Ledger<Log>,
+}
+
+#[derive(Default)]
+pub struct Pod {
+    /// `None` between a crash and the restart.
+    pub process: Option<Process>,
+    /// Its node is frozen: nothing in it runs, and nothing is reported.
+    pub frozen: std::ops::Range<Duration>,
+    /// It serves, but fails its readiness probe.
+    pub unready_until: Duration,
+    revision: u32,
+    starts: u32,
+    restart_at: Duration,
+    killed_at: Option<Duration>,
+}
+
+/// Pods go by number, which is also their name and the end of their address.
+#[derive(Default)]
+pub struct Deployment {
+    pub replicas: u32,
+    /// Of the scale subresource.
+    pub version: u64,
+    pub revision: u32,
+    pub pods: BTreeMap<usize, Pod>,
+    made: usize,
+}
+
+pub fn pod_at(address: &str) -> usize {
+    let SocketAddr::V4(address) = address.parse().unwrap() else { unreachable!() };
+    address.ip().to_bits() as usize
+}
+
+impl Pod {
+    pub fn crash(&mut self, restart_at: Duration) {
+        (self.process, self.restart_at) = (None, restart_at);
+    }
+}
+
+impl Deployment {
+    pub fn processes(&self) -> impl Iterator<Item = &Process> + Clone {
+        self.pods.values().filter_map(|pod| pod.process.as_ref())
+    }
+
+    /// Deletes a pod, which then has its grace period.
+    pub fn delete(&mut self, api: &mut ApiServer, number: usize, now: Duration) {
+        if let Some(pod) = self.pods.get_mut(&number).filter(|pod| pod.killed_at.is_none()) {
+            pod.killed_at = Some(now + GRACE_PERIOD);
+            api.pods.edit(&number.to_string(), |pod| pod.facts.deleting = true);
+        }
+    }
+
+    /// Ends a pod at once.
+    pub fn remove(&mut self, api: &mut ApiServer, number: usize) {
+        self.pods.remove(&number);
+        api.pods.delete(&number.to_string());
+    }
+
+    /// One step of a rolling update with a surge of one and no pod unavailable.
+    pub fn reconcile(&mut self, api: &mut ApiServer, now: Duration) {
+        let staying = self.pods.iter().filter(|(_, pod)| pod.killed_at.is_none());
+        let mut staying: Vec<_> = staying
+            .map(|(&number, pod)| {
+                let record = api.pods.get(&number.to_string()).unwrap();
+                (
+                    pod.revision == self.revision,
+                    record.facts.ready,
+                    record.deletion_cost.unwrap_or(0),
+                    number,
+                )
+            })
+            .collect();
+        // The order in which they go: old first, then unready, then cheap to delete.
+        staying.sort_unstable();
+        let (wanted, rolling) = (self.replicas as usize, staying.first().is_some_and(|pod| !pod.0));
+        let ready = staying.iter().filter(|pod| pod.1).count();
+        if staying.len() < wanted + usize::from(rolling) {
+            self.create(api, now);
+        } else if let Some(&(_, is_ready, _, number)) = staying.first()
+            && staying.len() > wanted
+            && (!rolling || !is_ready || ready > wanted)
+        {
+            self.delete(api, number, now);
+        }
+    }
+
+    /// One round of a pod's kubelet.
+    pub fn tend(&mut self, api: &mut ApiServer, number: usize, now: Duration) {
+        let (name, pod) = (number.to_string(), self.pods.get_mut(&number).unwrap());
+        let mut facts = api.pods.get(&name).unwrap().facts.clone();
+        if pod.frozen.contains(&now) {
+            facts.ready &= now < pod.frozen.start + NODE_TIMEOUT;
+        } else {
+            match (&mut pod.process, pod.killed_at) {
+                (Some(process), Some(deadline)) if now < deadline && !process.ledger.is_empty() => {
+                    process.ledger.draining = true;
+                }
+                (_, Some(_)) => return self.remove(api, number),
+                (None, None) if now >= pod.restart_at => {
+                    pod.starts += 1;
+                    let instance = format!("{number}-{}", pod.starts);
+                    pod.process = Some(Process { ledger: Ledger::new(instance.clone()), instance });
+                }
+                _ => {}
+            }
+            facts.ready = pod.process.is_some() && now >= pod.unready_until;
+            facts.containers[0].restarts = pod.starts.saturating_sub(1);
+            facts.containers[0].down = pod.process.is_none();
+        }
+        if facts != api.pods.get(&name).unwrap().facts {
+            api.pods.edit(&name, |record| record.facts = facts);
+        }
+    }
+
+    fn create(&mut self, api: &mut ApiServer, now: Duration) {
+        self.made += 1;
+        let number = self.made;
+        self.pods.insert(number, Pod { revision: self.revision, ..Pod::default() });
+        let facts = PodFacts {
+            created: jiff::Timestamp::UNIX_EPOCH + now,
+            revision: Some(Revision {
+                workload: "rooms".to_owned(),
+                hash: self.revision.to_string(),
+            }),
+            node: Some((number % NODES).to_string()),
+            ip: Some(Ipv4Addr::from_bits(number as u32).into()),
+            containers: vec![Container::default()],
+            ..PodFacts::default()
+        };
+        api.pods.put(PodRecord {
+            id: api.pods.identity(&number.to_string()),
+            facts,
+            ..PodRecord::default()
+        });
+    }
+}
