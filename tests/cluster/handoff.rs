@@ -232,11 +232,15 @@ fn python_server(space: &Space, source: &str) -> (Process, String) {
 
 #[tokio::test]
 async fn the_python_example_hands_its_counters_over() {
+    python_counters_are_handed_over(&read("deploy/examples/counter.py")).await;
+}
+
+pub async fn python_counters_are_handed_over(source: &str) {
     let space = Space::new().await;
     let _operator = space.operator().await;
     space.handoff_pool(json!({})).await;
     space.token_file().await;
-    let (mut first, address) = python_server(&space, &read("deploy/examples/counter.py"));
+    let (mut first, address) = python_server(&space, source);
     space.server("first", json!({ "address": address })).await;
     space.session("visits", json!({})).await;
     let add_one = async || {
@@ -254,7 +258,7 @@ async fn the_python_example_hands_its_counters_over() {
     };
     assert_eq!(until("it counts", add_one, Option::is_some).await, Some(1));
 
-    let (_second, address) = python_server(&space, &read("deploy/examples/counter.py"));
+    let (_second, address) = python_server(&space, source);
     space.server("second", json!({ "address": address })).await;
     first.signal(Signal::SIGTERM);
     assert!(first.exited().await.success());

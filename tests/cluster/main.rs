@@ -17,5 +17,6 @@ mod monitoring;
 mod packing;
 mod placement;
 mod pods;
+mod release;
 mod trust;
 mod validation;
