@@ -53,14 +53,16 @@ tools: ## Do every download and tool build now, so that the rest works offline
 fmt: ## Format the code
 	cargo fmt
 
-lint: ## Run the linters and type checkers (needs shellcheck, ruff, mypy and Node.js)
+lint: ## Run the linters and type checkers (needs cargo-deny, shellcheck, ruff, mypy and Node.js)
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- -D warnings
+	cargo clippy --locked --no-default-features --features k8s-openapi/earliest --package sojourn --test cluster -- -D warnings
+	cargo deny --locked check licenses sources
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --lib
 	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install
 	CGO_ENABLED=0 go vet -C tests/tools -trimpath .
 	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js
-	ruff check --no-cache deploy
+	ruff check --no-cache deploy tests
 	mypy --strict --cache-dir /dev/null deploy/examples/counter.py
 
 generate: ## Rewrite the CRDs, the plain manifest and the generated pages
