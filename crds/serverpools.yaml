@@ -168,11 +168,15 @@ spec:
                   type: object
                 maxItems: 4096
                 type: array
+                x-kubernetes-validations:
+                - message: "two sites can have only one link: add up parallel ones"
+                  rule: "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, 49, 50, 51, 52, 53, 54, 55, 56, 57, 58, 59, 60, 61, 62, 63].all(i, i >= size(self) || [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, 49, 50, 51, 52, 53, 54, 55, 56, 57, 58, 59, 60, 61, 62, 63].all(j, j >= i || !(self[i].sites[0] in self[j].sites && self[i].sites[1] in self[j].sites)))"
               migration:
                 default:
                   failoverAfter: 30s
                   maxConcurrent: 32
                   maxPerServer: 8
+                  overflow: 0.0
                   paused: false
                   timeout: 30s
                 description: How moves are carried out.
@@ -216,6 +220,15 @@ spec:
                     maximum: 1024.0
                     minimum: 1.0
                     type: integer
+                  overflow:
+                    default: 0.0
+                    description: >-
+                      Room beyond each server's capacity, as a share of it, that only drains may use.
+                      The excess moves off again when there is room.
+                    format: double
+                    maximum: 100.0
+                    minimum: 0.0
+                    type: number
                   paused:
                     default: false
                     description: Stops optional moves. Placements, drains and failover go on.
@@ -532,7 +545,9 @@ spec:
             nullable: true
             properties:
               conditions:
-                description: Ready; and while they apply, Scalable, FailoverHeld, PodLeftOut and UnusedField.
+                description: >-
+                  Ready; and while they apply, Scalable, FailoverHeld, RolloutHeld,
+                  NoRoomToDrain, PodLeftOut and UnusedField.
                 items:
                   description: One fact about an object's state.
                   properties:

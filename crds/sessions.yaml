@@ -347,8 +347,8 @@ spec:
                 type: string
               conditions:
                 description: >-
-                  Ready; and while they apply, StateLost, HandoffFailed, SpecUnusable and
-                  UnusedField.
+                  Ready; and while they apply, StateLost, HandoffFailed, Quarantined,
+                  SpecUnusable and UnusedField.
                 items:
                   description: One fact about an object's state.
                   properties:
@@ -424,7 +424,7 @@ spec:
                     description: The Server that it left.
                     type: string
                   reason:
-                    description: "Why: Cheaper, Balance, Pack, Drain, Failover, OverCapacity, Unselected, Claimed or Requested."
+                    description: "Why: Cheaper, Balance, Pack, Drain, Failover, OverCapacity, Unselected, Claimed, Requested or Unserved."
                     type: string
                   time:
                     description: When.
@@ -443,6 +443,12 @@ spec:
                 description: The handoff in flight.
                 nullable: true
                 properties:
+                  operator:
+                    description: Tells apart the operators that may each have begun this same move.
+                    format: int64
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
                   reason:
                     description: Why.
                     type: string

@@ -49,6 +49,10 @@ rules:
   - {apiGroups: [sojourn.dev], resources: [serverpools/status, servers/status, sessions/status, sessionclaims/status], verbs: [update]}
   # Patch is for the deletion cost and the sojourn.dev/pinned label.
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, patch]}
+  # The readiness gate.
+  - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
+  # Which revision of a workload stays.
+  - {apiGroups: [apps], resources: [replicasets, controllerrevisions], verbs: [list, watch]}
   # Each pool's handoff token. The operator cannot read these, or any other.
   - {apiGroups: [""], resources: [secrets], verbs: [create]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -63,7 +67,7 @@ kind: ClusterRole
 metadata:
   name: sojourn-system:sojourn:cluster
 rules:
-  # Zones and cordons.
+  # Zones, cordons and taints.
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
   # Who is asking for a lookup, and whether they may.
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}

@@ -72,6 +72,9 @@ def obey(uid: str, verb: str, call: dict[str, Any]) -> int | None:
             if draining.is_set():
                 raise Refusal("Draining")
             session.stage, session.count = "Prepared", None
+        elif verb == "freeze" and session.stage == "Released":
+            session.epoch = max(session.epoch, call["epoch"] - 1)  # No late activate may bring it here.
+            raise Refusal("WrongStage")
         elif verb not in ("prepare", "load") or session.stage == "Released":
             raise Refusal("WrongStage")
         session.epoch = call["epoch"]

@@ -33,6 +33,7 @@ spec:
   template:
     metadata: {labels: {app: europe, sojourn.dev/site: lon}}
     spec:
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
@@ -48,6 +49,7 @@ spec:
   template:
     metadata: {labels: {app: europe, sojourn.dev/site: fra}}
     spec:
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
@@ -63,6 +65,7 @@ spec:
   template:
     metadata: {labels: {app: europe, sojourn.dev/site: mad}}
     spec:
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
@@ -78,6 +81,7 @@ spec:
   template:
     metadata: {labels: {app: europe, sojourn.dev/site: mil}}
     spec:
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev

@@ -21,6 +21,7 @@ spec:
   template:
     metadata: {labels: {app: follower, sojourn.dev/site: west}}
     spec:
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
@@ -37,6 +38,7 @@ spec:
   template:
     metadata: {labels: {app: follower, sojourn.dev/site: east}}
     spec:
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev

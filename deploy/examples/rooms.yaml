@@ -15,6 +15,7 @@ kind: Deployment
 metadata: {name: rooms}
 spec:
   replicas: 3
+  strategy: {rollingUpdate: {maxUnavailable: 0, maxSurge: 1}}
   selector: {matchLabels: {app: rooms}}
   template:
     metadata:
@@ -22,6 +23,8 @@ spec:
     spec:
       # The server exits as soon as it is empty. This is how long it may take to get there.
       terminationGracePeriodSeconds: 300
+      # A new pod turns ready only once its revision has taken a room over, so a bad rollout stalls.
+      readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev

@@ -328,6 +328,7 @@ impl ServerPoolSpec {
             max_concurrent: migration.max_concurrent.max(1) as usize,
             max_per_server: migration.max_per_server.max(1) as usize,
             paused: migration.paused,
+            overflow: in_range("spec.migration.overflow", migration.overflow, 0.0..=100.0)?,
             sites: self.site_locations()?,
             links: self.network()?,
             ..defaults

@@ -8,6 +8,12 @@ pub const LOCATION: &str = "sojourn.dev/location";
 pub const PINNED: &str = "sojourn.dev/pinned";
 /// An annotation on a Session, `SERVER@EPOCH`: one move, wanted while the session is at that epoch.
 pub const MOVE_TO: &str = "sojourn.dev/move-to";
+/// An annotation on a Session, `EPOCH`: ends the quarantine that it is in at that epoch.
+pub const RELEASE: &str = "sojourn.dev/release";
+/// An annotation on a pod with several containers: the name of the one that has the sessions.
+pub const CONTAINER: &str = "sojourn.dev/container";
+/// A pod's readiness gate, which opens once its revision has shown that it can take sessions over.
+pub const GATE: &str = "sojourn.dev/accepts-sessions";
 /// An annotation on a Server: which of its labels are copies of its pod's.
 pub const POD_LABELS: &str = "sojourn.dev/pod-labels";
 /// An annotation on the Lease: where other replicas reach the leader.

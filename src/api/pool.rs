@@ -81,7 +81,7 @@ pub struct ServerPoolSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sites: Vec<Site>,
     /// For Reroute: the network between the sites. Each session with a site then gets a route to its server.
-    #[schemars(length(max = 4096))]
+    #[schemars(length(max = 4096), extend("x-kubernetes-validations" = [no_parallel_links()]))]
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<Link>,
     /// Works out how many pods the sessions need, and keeps a workload at that size.
@@ -156,6 +156,9 @@ pub struct MigrationPolicy {
     pub failover_after: Duration,
     /// Stops optional moves. Placements, drains and failover go on.
     pub paused: bool,
+    /// Room beyond each server's capacity, as a share of it, that only drains may use. The excess moves off again when there is room.
+    #[schemars(range(min = 0, max = 100))]
+    pub overflow: f64,
 }
 
 impl Default for MigrationPolicy {
@@ -168,6 +171,7 @@ impl Default for MigrationPolicy {
             timeout: StdDuration::from_secs(30).into(),
             failover_after: StdDuration::from_secs(30).into(),
             paused: false,
+            overflow: 0.0,
         }
     }
 }
@@ -298,9 +302,19 @@ pub struct ServerPoolStatus {
     /// The sessions that have no server.
     #[serde(default)]
     pub pending_sessions: u32,
-    /// Ready; and while they apply, Scalable, FailoverHeld, PodLeftOut and UnusedField.
+    /// Ready; and while they apply, Scalable, FailoverHeld, RolloutHeld, NoRoomToDrain, PodLeftOut and UnusedField.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
+}
+
+/// Kubernetes will not compare every link with every other, so this covers the first 64.
+fn no_parallel_links() -> serde_json::Value {
+    let indexes = format!("{:?}", (0..64).collect::<Vec<_>>());
+    let parallel = "self[i].sites[0] in self[j].sites && self[i].sites[1] in self[j].sites";
+    serde_json::json!({
+        "rule": format!("{indexes}.all(i, i >= size(self) || {indexes}.all(j, j >= i || !({parallel})))"),
+        "message": "two sites can have only one link: add up parallel ones",
+    })
 }
 
 fn algorithm(_: &mut SchemaGenerator) -> Schema {

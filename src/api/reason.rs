@@ -38,14 +38,14 @@ macro_rules! named {
 named! {
     ConditionType {
         Ready, UnusedField,
-        StateLost, HandoffFailed, SpecUnusable,
-        Drained, OverCapacity,
-        Scalable, FailoverHeld, PodLeftOut,
+        StateLost, HandoffFailed, SpecUnusable, Quarantined,
+        Drained, OverCapacity, OnProbation,
+        Scalable, FailoverHeld, PodLeftOut, RolloutHeld, NoRoomToDrain,
     }
 
     /// In a Session's `Ready` and `SpecUnusable`.
     SessionReason {
-        Assigned, PoolNotFound, InvalidSpec,
+        Assigned, PoolNotFound, InvalidSpec, ActivationFailed, Quarantined,
         NoServers, NoMatchingServer, TooLarge, NoRoom, NoPath, UnknownSite, MixedCoordinates,
     }
 
@@ -55,16 +55,19 @@ named! {
     /// In a Session's `StateLost`.
     LossReason { ServerGone, ServerUnready }
 
+    /// In a Session's `Quarantined`.
+    QuarantineReason { CrashesServers, CrashesMoveTargets }
+
     /// In a warning event on a Session.
-    WarningReason { StateLost, HandoffFailed, MoveRefused, WriteRefused, UnreadableStatus }
+    WarningReason { StateLost, HandoffFailed, MoveRefused, WriteRefused, UnreadableStatus, Quarantined }
 
     /// In `UnusedField`.
     UnusedReason { NotForThisAlgorithm }
 
-    /// In a Server's `Ready`.
+    /// In a Server's `Ready` and `OnProbation`.
     ServerReason {
-        Ready, Outdated, Cordoned,
-        DrainRequested, PodDeleted, NodeCordoned, PodNotSelected, ShuttingDown, ScalingIn,
+        Ready, Outdated, Cordoned, Crashed, CallsFailing, AwaitingGate,
+        DrainRequested, PodDeleted, NodeCordoned, NodeTainted, PodNotSelected, ShuttingDown, ScalingIn,
         PodNotReady, PodStopped, Registering, Probing,
         HandoffUnreachable, HandoffUnauthorized, HandoffBroken,
         PoolNotFound, AddressNotAllowed, PortNotFound, InvalidOverride, InvalidSpec,
@@ -75,7 +78,10 @@ named! {
     LoadReason { Empty, SessionsPinned, SessionsRemain, OverCapacity }
 
     /// In a ServerPool's conditions, but for `Scalable`.
-    PoolReason { Ready, InvalidSpec, NoServers, NoReadyServers, MostServersUnready, NameTaken }
+    PoolReason { Ready, InvalidSpec, NoServers, NoReadyServers, MostServersUnready, NameTaken, PoolTooFull }
+
+    /// In a pod's readiness gate, and in a ServerPool's `RolloutHeld`.
+    GateReason { TookOverSession, NothingToTakeOver, Trying, TakeoverFailed, ServerNotReady, NoPool }
 
     /// In a ServerPool's `Scalable`.
     ScalingReason {
@@ -84,7 +90,7 @@ named! {
 
     /// In a SessionClaim's `Ready`.
     ClaimReason {
-        Granted, Queued, Expired,
+        Granted, Queued, Expired, Displaced,
         SessionNotFound, PoolNotFound, UnknownSite, NoRoom, SessionPinned, InvalidSpec,
     }
 }

@@ -104,7 +104,7 @@ pub struct ServerStatus {
     /// The capacity in force, its own or the pool's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capacity: Option<f64>,
-    /// Ready; and while they apply, Drained and OverCapacity.
+    /// Ready; and while they apply, Drained, OverCapacity and OnProbation.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }

@@ -216,7 +216,7 @@ pub struct SessionStatus {
     /// The handoff in flight.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<Box<Migration>>,
-    /// Ready; and while they apply, StateLost, HandoffFailed, SpecUnusable and UnusedField.
+    /// Ready; and while they apply, StateLost, HandoffFailed, Quarantined, SpecUnusable and UnusedField.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }
@@ -279,7 +279,7 @@ pub struct LastMove {
     /// When.
     #[schemars(with = "String", extend("format" = "date-time"))]
     pub time: Timestamp,
-    /// Why: Cheaper, Balance, Pack, Drain, Failover, OverCapacity, Unselected, Claimed or Requested.
+    /// Why: Cheaper, Balance, Pack, Drain, Failover, OverCapacity, Unselected, Claimed, Requested or Unserved.
     pub reason: String,
 }
 
@@ -295,6 +295,9 @@ pub struct Migration {
     /// When it began.
     #[schemars(with = "String", extend("format" = "date-time"))]
     pub start_time: Timestamp,
+    /// Tells apart the operators that may each have begun this same move.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operator: Option<u64>,
 }
 
 fn one() -> f64 {

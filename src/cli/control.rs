@@ -1,4 +1,4 @@
-//! `sojourn drain`, `uncordon` and `move`: each changes one object, and watches the operator follow.
+//! `sojourn drain`, `uncordon`, `move` and `release`: each changes one object, and watches the operator follow.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use super::output::{Output, plain};
 use super::status::problems;
 use super::values::duration;
 use crate::api::reason::ConditionType;
-use crate::api::{Server, Session, keys};
+use crate::api::{Condition, Server, Session, keys};
 use crate::control::records::{ServerRecord, SessionRecord};
 use crate::engine::Mobility;
 
@@ -53,6 +53,43 @@ pub struct Move {
     timeout: Duration,
     #[command(flatten)]
     output: Output,
+}
+
+#[derive(Args)]
+pub struct Release {
+    /// The session's name
+    #[arg(value_parser = object_name)]
+    session: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+async fn annotate(
+    remote: &Remote,
+    session: &str,
+    key: &str,
+    value: Option<String>,
+) -> anyhow::Result<()> {
+    let patch = Patch::Merge(json!({ "metadata": { "annotations": { key: value } } }));
+    remote
+        .request(remote.api::<Session>().patch(session, &PatchParams::default(), &patch))
+        .await
+        .map(drop)
+}
+
+impl Release {
+    pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
+        let (remote, name) = (connection.open().await?, &self.session);
+        let status =
+            remote.get::<SessionRecord>(name).await?.status.map_err(|problem| anyhow!(problem))?;
+        ensure!(
+            Condition::find(&status.conditions, ConditionType::Quarantined).is_some(),
+            "{name} is not quarantined"
+        );
+        annotate(&remote, name, keys::RELEASE, Some(status.epoch.to_string())).await?;
+        self.output
+            .show(&json!({ "session": name, "released": true }), |_| format!("{name} is released."))
+    }
 }
 
 async fn patch_server(remote: &Remote, name: &str, spec: Value) -> anyhow::Result<ServerRecord> {
@@ -152,23 +189,14 @@ impl Move {
             );
             let (epoch, moves) =
                 session.status.map_or((0, 0), |status| (status.epoch, status.moves));
-            self.annotate(&remote, Some(format!("{to}@{epoch}"))).await?;
+            annotate(&remote, name, keys::MOVE_TO, Some(format!("{to}@{epoch}"))).await?;
             let outcome =
                 tokio::time::timeout(self.timeout, self.wait(&remote, epoch, moves)).await;
-            self.annotate(&remote, None).await?;
+            annotate(&remote, name, keys::MOVE_TO, None).await?;
             outcome.map_err(|_| anyhow!("{name} has not moved: see `kubectl describe session {name}`, and check that an operator is running"))??;
         }
         self.output
             .show(&json!({ "session": name, "server": to }), |_| format!("{name} is on {to}."))
-    }
-
-    async fn annotate(&self, remote: &Remote, request: Option<String>) -> anyhow::Result<()> {
-        let patch =
-            Patch::Merge(json!({ "metadata": { "annotations": { keys::MOVE_TO: request } } }));
-        remote
-            .request(remote.api::<Session>().patch(&self.session, &PatchParams::default(), &patch))
-            .await
-            .map(drop)
     }
 
     async fn wait(&self, remote: &Remote, epoch: u64, moves: u64) -> anyhow::Result<()> {

@@ -50,6 +50,8 @@ enum Command {
     Uncordon(control::Uncordon),
     /// Move one session to a server of your choice
     Move(control::Move),
+    /// End the quarantine of a session that was crashing its servers
+    Release(control::Release),
     /// Serve a live map of servers and sessions on localhost
     Ui(ui::Ui),
     /// Compare algorithms on a made-up workload
@@ -103,6 +105,7 @@ fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
         Command::Drain(drain) => block_on(drain.run(&connection)),
         Command::Uncordon(uncordon) => block_on(uncordon.run(&connection)),
         Command::Move(request) => block_on(request.run(&connection)),
+        Command::Release(release) => block_on(release.run(&connection)),
         Command::Ui(ui) => block_on(ui.run(&connection)),
         Command::Simulate(simulate) => simulate.run(),
         Command::Replay(replay) => replay.run(),

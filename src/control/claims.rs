@@ -165,7 +165,8 @@ impl Queue {
         });
         let (mut changes, mut taken, mut wanted_at) = (Vec::new(), false, None);
         for (claim, spec) in entries {
-            let granted = claim.status.phase == Some(ClaimPhase::Granted);
+            let granted = claim.status.phase == Some(ClaimPhase::Granted)
+                && !sessions.has_left(session, &spec.site);
             let held_for = claim
                 .status
                 .grant_time
@@ -179,15 +180,21 @@ impl Queue {
             }
             let (phase, cause) = match obstacle {
                 // Times are stored to the second, so the turn is given that much more.
-                _ if granted
-                    && spec
-                        .hold_for
-                        .zip(held_for)
-                        .is_some_and(|(limit, held)| held > Duration::from(limit)) =>
+                _ if spec
+                    .hold_for
+                    .zip(held_for)
+                    .is_some_and(|(limit, held)| held > Duration::from(limit)) =>
                 {
                     (ClaimPhase::Expired, ClaimReason::Expired.because("spec.holdFor has passed"))
                 }
                 _ if granted => (ClaimPhase::Granted, ClaimReason::Granted.because("")),
+                Some(cause) if held_for.is_some() => {
+                    let message = format!(
+                        "the session had to leave, and returns when it can: {}",
+                        cause.message
+                    );
+                    (ClaimPhase::Waiting, ClaimReason::Displaced.because(message))
+                }
                 Some(cause) => (
                     if self.turn(claim).is_some() {
                         ClaimPhase::Waiting

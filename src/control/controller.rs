@@ -6,12 +6,13 @@ use std::time::Duration;
 use super::claims::Claims;
 use super::effect::Effect;
 use super::event::Event;
+use super::gate::{self, Gate};
 use super::records::Objects;
 use super::scaling::Scaling;
 use super::servers::{Selection, Servers};
-use super::sessions::{Sessions, Settings};
+use super::sessions::{Outcome, Sessions, Settings};
 use super::time::Now;
-use super::writes::{Diff, Writes};
+use super::writes::{Diff, Urgency, Writes};
 use crate::api::reason::ServerReason;
 use crate::api::{ServerPoolSpec, SessionPhase};
 use crate::handoff::wire::Inventory;
@@ -29,6 +30,7 @@ pub struct Controller {
     servers: Servers,
     sessions: Sessions,
     claims: Claims,
+    gate: Gate,
     scaling: Scaling,
     writes: Writes,
     phase: Phase,
@@ -41,6 +43,7 @@ struct Pool {
     uid: Option<Arc<str>>,
     /// The last spec that could be used.
     spec: Option<ServerPoolSpec>,
+    has_been_whole: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,13 +63,19 @@ struct Pending {
 
 impl Controller {
     /// For the pool with this UID; with none, for the objects that name a pool which is missing.
-    pub fn new(name: &str, uid: Option<Arc<str>>) -> Self {
+    /// No two controllers may have the same `operator`.
+    pub fn new(name: &str, uid: Option<Arc<str>>, operator: u64) -> Self {
         Self {
-            sessions: if uid.is_some() { Sessions::new() } else { Sessions::without_pool(name) },
-            pool: Pool { name: name.to_owned(), uid, spec: None },
+            sessions: if uid.is_some() {
+                Sessions::new(operator)
+            } else {
+                Sessions::without_pool(name)
+            },
+            pool: Pool { name: name.to_owned(), uid, spec: None, has_been_whole: false },
             objects: Objects::default(),
             servers: Servers::default(),
             claims: Claims::default(),
+            gate: Gate::default(),
             scaling: Scaling::default(),
             writes: Writes::default(),
             phase: Phase::WarmingUp,
@@ -83,6 +92,10 @@ impl Controller {
         let mut pending = Pending::default();
         for event in events {
             self.take(event, now, &mut pending);
+        }
+
+        for outcome in self.sessions.take_outcomes() {
+            self.learn_from(outcome, now, &mut pending);
         }
 
         // 3. Work out which servers there are and how they are, then compare what they hold.
@@ -139,6 +152,10 @@ impl Controller {
         self.pool.spec.as_ref()
     }
 
+    pub fn is_holding_a_rollout(&self) -> bool {
+        self.gate.holding().is_some()
+    }
+
     /// The parts, for measuring.
     pub fn parts(&mut self) -> (&Servers, &mut Sessions, &mut Scaling) {
         (&self.servers, &mut self.sessions, &mut self.scaling)
@@ -180,7 +197,7 @@ impl Controller {
                     self.servers.probed(&uid, &endpoint, answer.as_ref(), sessions, now.elapsed);
                 match answer {
                     Ok(inventory) => pending.inventories.push((uid, inventory)),
-                    Err(cause) if cause.reason == ServerReason::HandoffUnauthorized => {
+                    Err(failure) if failure.cause.reason == ServerReason::HandoffUnauthorized => {
                         self.writes.token_refused(now.elapsed);
                     }
                     Err(_) => {}
@@ -198,6 +215,21 @@ impl Controller {
                 let before = self.scaling.outputs();
                 self.scaling.answered(site, answer);
                 pending.select_servers |= before != self.scaling.outputs();
+            }
+        }
+    }
+
+    /// Tells the other parts how a session's calls went.
+    fn learn_from(&mut self, outcome: Outcome, now: Now, pending: &mut Pending) {
+        match outcome {
+            Outcome::Arrived { server } => self.servers.arrived(&server),
+            Outcome::NotTaken { server, session, cause } => {
+                pending.judge_servers |=
+                    self.servers.arrival_failed(&server, session, &cause, now.elapsed);
+            }
+            Outcome::Unanswered { server } => self.servers.doubt(&server, now.elapsed),
+            Outcome::MoveEnded { from, to, failure } => {
+                self.gate.move_ended(&self.servers, &from, &to, failure.as_deref())
             }
         }
     }
@@ -224,7 +256,12 @@ impl Controller {
 
     fn read_spec(&mut self) {
         let pool = self.objects.pool.as_ref().filter(|_| self.is_current());
-        if let Some(Ok((spec, policy))) = pool.map(|pool| &pool.spec) {
+        // The last spec that was whole is better than the remains of a later one.
+        let salvaged =
+            pool.filter(|_| !self.pool.has_been_whole).and_then(|pool| pool.salvaged.as_ref());
+        let whole = pool.and_then(|pool| pool.spec.as_ref().ok());
+        self.pool.has_been_whole |= whole.is_some();
+        if let Some((spec, policy)) = whole.or(salvaged) {
             let rules = &spec.migration;
             let handoff_timeout = rules.handoff.as_ref().map(|_| rules.timeout.into());
             self.sessions.configure(Settings { policy: policy.clone(), handoff_timeout });
@@ -249,7 +286,9 @@ impl Controller {
 
     fn judge_servers(&mut self, now: Now) {
         let Some(spec) = &self.pool.spec else { return };
-        self.servers.judge(&self.sessions.occupied(), &spec.migration, now.elapsed);
+        for crash in self.servers.judge(&self.sessions.occupied(), &spec.migration, now) {
+            self.sessions.server_crashed(&crash.uid, crash.was_sound);
+        }
         self.sessions
             .set_servers(self.servers.iter().map(|server| (server.process(), server.offer())));
         self.writes.mark_dirty();
@@ -286,17 +325,29 @@ impl Controller {
     }
 
     fn write_objects(&mut self, now: Now, effects: &mut Vec<Effect>) {
-        let mut wanted = Vec::new();
+        let mut gates = Vec::new();
+        if self.pool.name.is_empty() {
+            gates = gate::without_pool(&self.objects);
+        } else if self.writes.is_dirty() || self.gate.is_busy() {
+            let was_holding = self.gate.holding().cloned();
+            gates =
+                self.gate.advance(&self.servers, &mut self.sessions, &self.objects, now.elapsed);
+            if was_holding.as_ref() != self.gate.holding() {
+                self.writes.mark_dirty();
+            }
+        }
+        let mut wanted: Vec<_> = gates.into_iter().map(|write| (Urgency::Now, write)).collect();
         if self.writes.is_dirty() {
             let diff = Diff {
                 name: &self.pool.name,
                 objects: &self.objects,
                 servers: &self.servers,
                 sessions: Some(&self.sessions).filter(|_| self.is_configured()),
+                gate: &self.gate,
                 scaling: &self.scaling,
                 now: now.wall,
             };
-            wanted = diff.writes();
+            wanted.extend(diff.writes());
         }
         if self.is_configured() && (self.writes.is_dirty() || self.claims.is_busy()) {
             wanted.extend(self.claims.advance(&self.objects.claims, &mut self.sessions, now));

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::handoff::Step;
 use super::records::Identity;
-use crate::api::reason::{Cause, LossReason, WarningReason};
+use crate::api::reason::{Cause, GateReason, LossReason, WarningReason};
 use crate::api::{
     Holder, ServerPoolStatus, ServerSpec, ServerStatus, SessionClaimStatus, SessionStatus, Workload,
 };
@@ -91,6 +91,12 @@ pub enum ObjectWrite {
         pinned: bool,
         deletion_cost: i64,
     },
+    /// Set the condition of a pod's readiness gate.
+    SetGate {
+        pod: Identity,
+        open: bool,
+        cause: Cause<GateReason>,
+    },
     /// Make the Secret with this pool's token, if it is missing.
     PublishToken(Identity),
 }
@@ -119,7 +125,7 @@ impl ObjectWrite {
             | Self::ServerStatus(id, _) => (ObjectKind::Server, id),
             Self::PoolStatus(id, _) => (ObjectKind::Pool, id),
             Self::ClaimStatus(id, _) => (ObjectKind::Claim, id),
-            Self::MarkPod { pod, .. } => (ObjectKind::Pod, pod),
+            Self::MarkPod { pod, .. } | Self::SetGate { pod, .. } => (ObjectKind::Pod, pod),
             Self::PublishToken(id) => (ObjectKind::Secret, id),
         };
         ObjectKey { kind, name: id.name.clone() }

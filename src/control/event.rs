@@ -7,7 +7,7 @@ use super::records::{Objects, SessionRecord};
 use crate::api::Holder;
 use crate::api::reason::{Cause, ScalingReason, ServerReason};
 use crate::engine::{Motion, Whereabouts};
-use crate::handoff::wire::Inventory;
+use crate::handoff::wire::{Inventory, Refused};
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -24,11 +24,11 @@ pub enum Event {
 
     // The answers to effects.
     Written(Ticket, Written),
-    Called(Ticket, Result<(), String>),
+    Called(Ticket, Result<(), CallFailure>),
     Probed {
         uid: String,
         endpoint: Endpoint,
-        answer: Result<Inventory, Cause<ServerReason>>,
+        answer: Result<Inventory, ProbeFailure>,
     },
     Verified {
         holder: Holder,
@@ -60,5 +60,46 @@ pub enum Written {
     /// It did not happen.
     Refused(String),
     /// It may have happened, or may yet.
+    Unknown,
+}
+
+#[derive(Clone, Debug)]
+pub struct CallFailure {
+    pub fate: Fate,
+    pub message: String,
+}
+
+/// What is known of a call that failed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    /// It has not reached the process, and never will.
+    Undelivered,
+    Refused(Refused),
+    /// It may have been obeyed, or may yet be.
+    Unanswered,
+}
+
+impl Fate {
+    pub fn because(self, message: impl Into<String>) -> CallFailure {
+        CallFailure { fate: self, message: message.into() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProbeFailure {
+    pub sign: Sign,
+    pub cause: Cause<ServerReason>,
+}
+
+/// What a probe that failed says about the process.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sign {
+    /// It answered, if not with an inventory.
+    Alive,
+    /// Nothing listens there, or a proxy says that nothing is behind it.
+    Absent,
+    /// No answer came in time.
+    Silent,
+    /// The operator may not ask.
     Unknown,
 }

@@ -100,6 +100,27 @@ impl<S> Handoff<S> {
         Self { step: Step::Activate, epoch, winner: owner, loser: None, carries_state: false }
     }
 
+    /// Raises the epoch of a session that is at `epoch`, and then activates its owner. The write
+    /// tells whoever committed that epoch that the owner may be serving by now.
+    pub fn take_over(epoch: Epoch, owner: S) -> Self {
+        Self { step: Step::Abort, epoch: epoch.next().next(), ..Self::settle(epoch, owner) }
+    }
+
+    /// The source turns out to have no state, so the target is to make the session anew. It has
+    /// been prepared at the move's epoch, and would wait for a state at that one.
+    pub fn go_on_without_state(&mut self) {
+        (self.step, self.epoch, self.carries_state) = (Step::Commit, self.epoch.next(), false);
+    }
+
+    pub fn carries_state(&self) -> bool {
+        self.carries_state
+    }
+
+    /// The server that has to let go at the end.
+    pub fn loser(&self) -> Option<&S> {
+        self.loser.as_ref()
+    }
+
     pub fn step(&self) -> Step {
         self.step
     }

@@ -1,10 +1,10 @@
 //! Every decision about a pool, with no I/O and no clock.
 //!
 //! ```text
-//!                      ┌─────────────── Controller ────────────────┐
-//! Event, and the time ─▶ servers ─▶ sessions ◀─ claims, scaling    ├─▶ Effect
-//!                      │    └──────────┴─▶ writes                  │
-//!                      └───────────────────────────────────────────┘
+//!                      ┌───────────────── Controller ─────────────────┐
+//! Event, and the time ─▶ servers ─▶ sessions ◀─ claims, gate, scaling ├─▶ Effect
+//!                      │    └──────────┴─▶ writes                     │
+//!                      └──────────────────────────────────────────────┘
 //! ```
 //!
 //! | Part | Decides |
@@ -12,6 +12,7 @@
 //! | `servers` | Which servers the pool has, how each is, and when to probe it |
 //! | `sessions` | Where each session goes, through the engine, and each step of getting it there |
 //! | `claims` | Whose turn it is with a claimed session |
+//! | `gate` | When a pod of a new revision may turn ready |
 //! | `scaling` | How many pods there are, and at which sites |
 //! | `writes` | What to write to Servers, pods and the pool, and how fast |
 //!
@@ -22,7 +23,9 @@ mod claims;
 mod controller;
 mod effect;
 mod event;
+mod gate;
 mod handoff;
+mod process;
 pub mod records;
 mod scaling;
 mod servers;
@@ -34,7 +37,7 @@ mod writes;
 
 pub use controller::Controller;
 pub use effect::{Effect, Endpoint, ObjectWrite, Report, Request, Scale};
-pub use event::{Event, Observation, Written};
+pub use event::{CallFailure, Event, Fate, Observation, ProbeFailure, Sign, Written};
 pub use handoff::Step;
 pub use scaling::Scaling;
 pub use servers::Servers;

@@ -115,7 +115,7 @@ impl Alarms {
     }
 }
 
-/// Sessions that wait for room, longest first.
+/// Sessions that wait for room: the urgent ones first, and otherwise the longest first.
 #[derive(Default)]
 pub(super) struct WaitingRoom {
     by_ticket: BTreeMap<u64, SessionId>,
@@ -128,11 +128,16 @@ pub(super) struct WaitingRoom {
 }
 
 impl WaitingRoom {
-    pub fn enter(&mut self, session: SessionId) {
-        if self.tickets.at(session).is_none() {
+    /// Tickets from this one on are called after all those of urgent sessions.
+    const ORDINARY: u64 = 1 << 62;
+
+    pub fn enter(&mut self, session: SessionId, urgent: bool) {
+        if self.tickets.at(session).is_none_or(|ticket| urgent != (ticket < Self::ORDINARY)) {
+            self.leave(session);
             self.issued += 1;
-            *self.tickets.at(session) = Some(self.issued);
-            self.by_ticket.insert(self.issued, session);
+            let ticket = self.issued + if urgent { 0 } else { Self::ORDINARY };
+            *self.tickets.at(session) = Some(ticket);
+            self.by_ticket.insert(ticket, session);
         }
     }
 

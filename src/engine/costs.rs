@@ -106,7 +106,7 @@ impl Costs<'_> {
     /// Whether the session could choose to be at `spot`.
     pub fn is_open(&self, spot: Spot) -> bool {
         let open = |&id| {
-            self.world.admits(self.session, id, Among::Open)
+            self.world.admits(self.session, id, Among::OPEN)
                 || self.world.home(self.session) == Some(id)
         };
         // The first test settles most cases, and reads only tables that fit the processor's cache.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::agenda::{Alarms, Lane, Queue, WaitingRoom};
 use super::algorithms::{Strategy, Verdict};
 use super::table::Column;
-use super::world::{Among, World};
+use super::world::{Among, Tier, World};
 use super::{
     Algorithm, Assignment, Decision, Load, Obstacle, Policy, Reason, ServerId, SessionId, Slot,
 };
@@ -18,6 +18,8 @@ pub(super) struct Dispatcher {
     pub strategy: Box<dyn Strategy>,
     /// Sessions with no live server.
     homeless: Queue,
+    /// Those of them that wait until the drains that are lined up have had their room.
+    yielding: Queue,
     /// Sessions that have to leave a live server.
     evicted: Lane,
     /// Sessions of either kind that found no room, and the obstacle last reported for each.
@@ -26,12 +28,12 @@ pub(super) struct Dispatcher {
     untold: Queue,
     /// No waiting session has a smaller load.
     least_waiting: Load,
+    /// No waiting session would take a worse server.
+    worst_waiting: Tier,
     servers_changed: bool,
     /// Servers that a session has taken over capacity. Any of their residents may be the one to go.
     overloaded: BTreeSet<ServerId>,
     requests: BTreeMap<SessionId, ServerId>,
-    /// Where each session's last assignment failed to take it.
-    let_down_by: Column<SessionId, Option<ServerId>>,
     /// Sessions for the algorithm to review: now, at a set slot, or when room is made.
     due: Lane,
     alarms: Alarms,
@@ -43,15 +45,16 @@ impl Dispatcher {
         Self {
             strategy: algorithm.strategy(),
             homeless: Queue::default(),
+            yielding: Queue::default(),
             evicted: Lane::default(),
             waiting: WaitingRoom::default(),
             reported: Column::default(),
             untold: Queue::default(),
             least_waiting: Load::UNLIMITED,
+            worst_waiting: Tier::Open,
             servers_changed: false,
             overloaded: BTreeSet::new(),
             requests: BTreeMap::new(),
-            let_down_by: Column::default(),
             due: Lane::default(),
             alarms: Alarms::default(),
             crowded_out: WaitingRoom::default(),
@@ -110,7 +113,6 @@ impl Dispatcher {
 
     /// `session` has a new home, of which the strategy has been told.
     pub fn settled(&mut self, world: &World, session: SessionId, from: Option<ServerId>) {
-        self.let_down_by.take(session);
         for server in [from, world.home(session)].into_iter().flatten() {
             self.move_ended_at(server);
         }
@@ -125,7 +127,6 @@ impl Dispatcher {
 
     pub fn cancelled(&mut self, world: &World, session: SessionId, target: ServerId) {
         self.strategy.cancelled(world, session);
-        *self.let_down_by.at(session) = Some(target);
         for server in world.home(session).into_iter().chain([target]) {
             self.move_ended_at(server);
         }
@@ -136,7 +137,6 @@ impl Dispatcher {
     pub fn forget(&mut self, session: SessionId) {
         self.stop_waiting(session);
         self.requests.remove(&session);
-        self.let_down_by.take(session);
         self.alarms.clear(session);
         self.crowded_out.leave(session);
     }
@@ -159,12 +159,18 @@ impl Dispatcher {
     }
 
     pub fn backlog(&self) -> usize {
-        self.homeless.len() + self.evicted.len() + self.due.len()
+        self.homeless.len() + self.yielding.len() + self.evicted.len() + self.due.len()
     }
 
     pub fn next_required(&mut self, world: &mut World) -> Option<Decision> {
         if std::mem::take(&mut self.servers_changed) {
-            self.waiting.iter().for_each(|session| self.homeless.push(session));
+            for session in self.waiting.iter() {
+                if world.is_being_drained(session) {
+                    self.evicted.push(session)
+                } else {
+                    self.homeless.push(session)
+                }
+            }
         }
         world.room_version += u64::from(self.strategy.has_made_room());
         if let Some(revision) = self.next_revision(world) {
@@ -175,11 +181,12 @@ impl Dispatcher {
         }
         loop {
             // Those who have waited go first, so that newcomers cannot take their room for ever.
+            let session = self.call_waiting(world).or_else(|| self.homeless.pop()).or_else(|| {
+                let pop = || self.evicted.pop(|server| world.server_can_start_move(server));
+                world.pool_can_start_move().then(pop)?
+            });
             let session =
-                self.call_waiting(world).or_else(|| self.homeless.pop()).or_else(|| {
-                    let pop = || self.evicted.pop(|server| world.server_can_start_move(server));
-                    world.pool_can_start_move().then(pop)?
-                })?;
+                session.or_else(|| (self.evicted.len() == 0).then(|| self.yielding.pop())?)?;
             if let Some(decision) = self.rehome(world, session) {
                 return Some(decision);
             }
@@ -211,7 +218,7 @@ impl Dispatcher {
                         self.alarms.set(session, slot.max(world.slot + 1));
                     }
                     if crowded_out {
-                        self.crowded_out.enter(session);
+                        self.crowded_out.enter(session, false);
                     }
                 }
             }
@@ -228,7 +235,7 @@ impl Dispatcher {
         }
         let requested = self.requests.remove(&session).filter(|&to| {
             world.servers.get(to).is_some()
-                && world.admits(session, to, Among::OpenOrOutdated)
+                && world.admits(session, to, Among::down_to(Tier::LastResort))
                 && self.strategy.accepts(world, session, to)
         });
         let Some(reason) = world.compulsion(session).or(requested.map(|_| Reason::Requested))
@@ -241,10 +248,11 @@ impl Dispatcher {
         {
             return self.wait(world, session, Some(flaw));
         }
-        let first_choice = self.let_down_by.at(session).map_or(Among::Open, Among::OpenBut);
-        let place = |among| self.strategy.place(world, session, among);
-        let tiers = [first_choice, Among::OpenOrOutdated];
-        let Some(to) = requested.or_else(|| tiers.into_iter().find_map(place)) else {
+        if !reason.has_source() && self.evicted.len() > 0 && world.would_block_a_drain(session) {
+            self.yielding.push(session);
+            return None;
+        }
+        let Some(to) = requested.or_else(|| self.search(world, session, reason)) else {
             return self.wait(
                 world,
                 session,
@@ -262,6 +270,15 @@ impl Dispatcher {
             return None;
         }
         Some(self.assign(world, session, to, reason))
+    }
+
+    fn search(&mut self, world: &World, session: SessionId, reason: Reason) -> Option<ServerId> {
+        world.choices(session, reason).find_map(|among| {
+            // A schedule has no slots beyond a server's capacity.
+            let unscheduled = among.overflow && world.policy.algorithm.schedules();
+            let placed = self.strategy.place(world, session, among);
+            placed.or_else(|| world.least_filled(session, unscheduled.then_some(among)?))
+        })
     }
 
     fn assign(
@@ -283,8 +300,11 @@ impl Dispatcher {
 
     fn call_waiting(&mut self, world: &World) -> Option<SessionId> {
         let session = self.waiting.call(world.room_version)?;
-        let mut open = world.servers.iter().filter(|(_, server)| server.takes_sessions());
-        if open.any(|(_, server)| server.room() >= self.least_waiting) {
+        let servers = world.servers.iter().map(|(_, server)| server);
+        let mut open =
+            servers.filter(|server| server.tier().is_some_and(|tier| tier <= self.worst_waiting));
+        let overflow = if world.draining.is_empty() { 0.0 } else { world.policy.overflow };
+        if open.any(|server| server.room_with(overflow) >= self.least_waiting) {
             return Some(session);
         }
         // Nobody fits, so those who were promised room by a move in flight have to be told.
@@ -302,9 +322,11 @@ impl Dispatcher {
         obstacle: Option<Obstacle>,
     ) -> Option<Decision> {
         if self.waiting.is_empty() {
-            self.least_waiting = Load::UNLIMITED;
+            (self.least_waiting, self.worst_waiting) = (Load::UNLIMITED, Tier::Open);
         }
-        self.waiting.enter(session);
+        self.waiting.enter(session, world.is_being_drained(session));
+        let choices = world.choices(session, world.compulsion(session).unwrap_or(Reason::Placed));
+        self.worst_waiting = choices.map(|among| among.worst).fold(self.worst_waiting, Tier::max);
         self.least_waiting = self.least_waiting.min(world.least_load(session));
         if obstacle.is_none() {
             self.untold.push(session);

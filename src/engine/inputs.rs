@@ -27,6 +27,8 @@ pub struct Policy {
     pub max_per_server: usize,
     /// Stops optional moves.
     pub paused: bool,
+    /// The share of its capacity by which a server may be overfilled, by drains alone.
+    pub overflow: f64,
     /// The pool's sites, with their locations where known.
     pub sites: BTreeMap<String, Option<Point>>,
     /// The links between sites, for [`Algorithm::Reroute`].
@@ -47,6 +49,7 @@ impl Default for Policy {
             max_concurrent: 32,
             max_per_server: 8,
             paused: false,
+            overflow: 0.0,
             sites: BTreeMap::new(),
             links: Vec::new(),
             sample_size: 128,
@@ -80,6 +83,8 @@ pub struct Offer {
     pub labels: Labels,
     /// Whether it takes and keeps sessions.
     pub availability: Availability,
+    /// Once it has this many sessions, it takes more only as a [last resort](Availability::LastResort).
+    pub session_limit: Option<usize>,
 }
 
 /// Whether a server takes new sessions, and whether it keeps those that it has.
@@ -101,6 +106,17 @@ pub enum Availability {
     Failed,
     /// Known dead: its sessions are no longer on it, room elsewhere or not.
     Gone,
+    /// Will be emptied some time: hands its sessions to open and outdated servers, and takes
+    /// those that fit on neither.
+    Doomed,
+    /// Not trusted: keeps its sessions, and takes only those that would otherwise be lost or unserved.
+    LastResort,
+}
+
+impl Availability {
+    pub(crate) fn is_dead(self) -> bool {
+        matches!(self, Self::Failed | Self::Gone)
+    }
 }
 
 /// What a session needs.

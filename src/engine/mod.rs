@@ -36,6 +36,7 @@ mod inputs;
 mod optimum;
 mod outputs;
 mod pool;
+mod rules;
 mod selector;
 mod table;
 #[cfg(test)]

@@ -76,10 +76,12 @@ pub enum Reason {
     Claimed,
     /// Somebody asked for this move.
     Requested,
+    /// Its server is alive, but fails to serve it.
+    Unserved,
 }
 
 impl Reason {
-    pub(crate) const MOVES: [Self; 9] = [
+    pub(crate) const MOVES: [Self; 10] = [
         Self::Cheaper,
         Self::Balance,
         Self::Pack,
@@ -89,6 +91,7 @@ impl Reason {
         Self::Unselected,
         Self::Claimed,
         Self::Requested,
+        Self::Unserved,
     ];
 
     /// The name in `status` and in metrics.
@@ -104,6 +107,7 @@ impl Reason {
             Self::Unselected => "Unselected",
             Self::Claimed => "Claimed",
             Self::Requested => "Requested",
+            Self::Unserved => "Unserved",
         }
     }
 

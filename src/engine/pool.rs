@@ -7,7 +7,7 @@ use super::dispatch::Dispatcher;
 use super::optimum::Sample;
 use super::world::{Server, Session, World};
 use super::{
-    Availability, Decision, Demand, Exclusion, Obstacle, Offer, Plan, Policy, Rate, ServerId,
+    Availability, Decision, Demand, Exclusion, Load, Obstacle, Offer, Plan, Policy, Rate, ServerId,
     SessionId, Slot, Totals, Usage, Whereabouts,
 };
 
@@ -154,6 +154,7 @@ impl Pool {
     /// Removes a session, with any reservation that it has.
     pub fn remove_session(&mut self, session: SessionId) {
         self.unassign(session);
+        self.forget_setbacks(session);
         self.dispatcher.forget(session);
         self.world.sessions.remove(session);
     }
@@ -204,6 +205,14 @@ impl Pool {
         self.refresh();
         if let Some((server, _)) = self.world.unreserve(session) {
             self.world.room_version += 1;
+            let setbacks = &mut self.world.sessions[session].setbacks;
+            *setbacks = setbacks.saturating_add(1);
+            // Once a server fails a second time, all have been tried, and another round begins.
+            let tried = self.world.tried.entry(session).or_default();
+            if tried.contains(&server) {
+                tried.clear();
+            }
+            tried.push(server);
             self.dispatcher.cancelled(&self.world, session, server);
         }
     }
@@ -214,6 +223,41 @@ impl Pool {
             self.dispatcher.consider(&self.world, session);
             self.dispatcher.review_soon(session);
         }
+    }
+
+    /// Says whether a session's server fails to serve it. If so it moves, whatever its mobility.
+    pub(crate) fn set_unserved(&mut self, session: SessionId, unserved: bool) {
+        self.world.sessions[session].unserved = unserved;
+        self.dispatcher.consider(&self.world, session);
+    }
+
+    /// Whether an assignment of `session` to `server` was cancelled since the session last settled.
+    pub(crate) fn has_tried(&self, session: SessionId, server: ServerId) -> bool {
+        self.world.has_tried(session, server)
+    }
+
+    /// Whether a session that has to leave could go to a server that it has not tried yet.
+    pub(crate) fn has_untried_server(&self, session: SessionId) -> bool {
+        let world = &self.world;
+        let choices =
+            world.compulsion(session).into_iter().flat_map(|why| world.choices(session, why));
+        choices
+            .filter(|among| among.untried)
+            .any(|among| world.least_filled(session, among).is_some())
+    }
+
+    /// Those of `servers` whose sessions would not all find room on the others, overflow included.
+    pub(crate) fn undrainable(
+        &self,
+        servers: impl Iterator<Item = ServerId>,
+    ) -> impl Iterator<Item = ServerId> {
+        let World { servers: all, policy, .. } = &self.world;
+        let room = |server: &Server| {
+            if server.takes_sessions() { server.room_with(policy.overflow) } else { Load::ZERO }
+        };
+        // Summed as plain numbers, because the room of a server with no limit is the largest load.
+        let total: f64 = all.iter().map(|(_, server)| room(server).get()).sum();
+        servers.filter(move |&id| all[id].load_to_drain() > Load::new(total - room(&all[id]).get()))
     }
 
     /// Asks for one move, which keeps to the hard rules and the move limits like any other.
@@ -356,8 +400,17 @@ impl Pool {
     fn settle(&mut self, session: SessionId, server: ServerId, from: Option<ServerId>) {
         self.refresh();
         self.world.move_in(session, server);
+        self.forget_setbacks(session);
         self.reprice(session);
         self.dispatcher.settled(&self.world, session, from);
+    }
+
+    fn forget_setbacks(&mut self, session: SessionId) {
+        let entry = &mut self.world.sessions[session];
+        entry.unserved = false;
+        if std::mem::take(&mut entry.setbacks) > 0 {
+            self.world.tried.remove(&session);
+        }
     }
 
     fn reprice(&mut self, session: SessionId) {
@@ -369,6 +422,10 @@ impl Pool {
         self.all_changed = true;
         self.atlas_is_stale |= on_atlas;
         self.strategy_is_stale = true;
+        match self.world.servers.get(server).map(|server| server.offer.availability) {
+            Some(Availability::Draining) => self.world.draining.insert(server),
+            _ => self.world.draining.remove(&server),
+        };
         self.world.room_changed(server);
         self.dispatcher.server_changed(&self.world, server);
     }

@@ -1,13 +1,15 @@
-//! The facts of one pool: who is where, what each server carries, and the hard rules.
+//! The facts of one pool: who is where, what each server carries.
 //!
 //! Algorithms read the world; only the [`Pool`](super::Pool) changes it.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::atlas::Atlas;
 use super::table::{Column, Table};
 use super::units::RateSum;
 use super::{
-    Availability, Cost, Demand, Exclusion, Load, Mobility, Obstacle, Offer, Policy, Rate, Reason,
-    ServerId, SessionId, Slot, Usage,
+    Availability, Cost, Demand, Load, Mobility, Offer, Policy, Rate, Reason, ServerId, SessionId,
+    Slot, Usage,
 };
 
 #[derive(Default)]
@@ -17,7 +19,7 @@ pub(super) struct Server {
     pinned: usize,
     /// The load of the residents, those on their way out included.
     load: Load,
-    leaving: Load,
+    pub leaving: Load,
     arriving: Load,
     arrivals: usize,
     /// Moves in flight to or from here that count against the move limits.
@@ -43,12 +45,47 @@ impl Server {
         self.load + self.arriving - self.leaving
     }
 
+    pub fn is_overbooked(&self) -> bool {
+        self.load + self.arriving > self.capacity()
+    }
+
     pub fn is_over_capacity(&self) -> bool {
         self.load - self.leaving > self.capacity()
     }
 
+    /// `None` if it takes no sessions.
+    pub fn tier(&self) -> Option<Tier> {
+        let at_limit = self
+            .offer
+            .session_limit
+            .is_some_and(|limit| self.residents.len() + self.arrivals >= limit);
+        match self.offer.availability {
+            Availability::Open | Availability::Outdated | Availability::Doomed if at_limit => {
+                Some(Tier::LastResort)
+            }
+            Availability::Open => Some(Tier::Open),
+            Availability::Outdated => Some(Tier::Outdated),
+            Availability::Doomed => Some(Tier::Doomed),
+            Availability::LastResort => Some(Tier::LastResort),
+            _ => None,
+        }
+    }
+
     pub fn takes_sessions(&self) -> bool {
-        matches!(self.offer.availability, Availability::Open | Availability::Outdated)
+        self.tier().is_some()
+    }
+
+    /// Its room if it may be overfilled by this share of its capacity.
+    pub fn room_with(&self, overflow: f64) -> Load {
+        let extra =
+            self.offer.capacity.map_or(Load::ZERO, |limit| Load::new(limit.get() * overflow));
+        self.capacity() + extra - (self.load + self.arriving)
+    }
+
+    /// The load that a drain has yet to find room for, taking pinned sessions to be of mean load.
+    pub fn load_to_drain(&self) -> Load {
+        let movable = 1.0 - self.pinned as f64 / self.residents.len().max(1) as f64;
+        Load::new(self.load.get() * movable) - self.leaving
     }
 
     pub fn is_unused(&self) -> bool {
@@ -81,6 +118,10 @@ pub(super) struct Session {
     pub suspended: bool,
     /// Its whereabouts have changed since an algorithm last reviewed it.
     pub relocated: bool,
+    /// Its server fails to serve it.
+    pub unserved: bool,
+    /// Assignments that were cancelled since it last settled.
+    pub setbacks: u8,
 }
 
 impl Session {
@@ -93,17 +134,38 @@ impl Session {
             least_load: Load::ZERO,
             suspended: false,
             relocated: true,
+            unserved: false,
+            setbacks: 0,
         }
     }
 }
 
-/// Whether a session needs a server or would merely like another.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Among {
+/// How good a place a server is, best first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Tier {
     Open,
-    /// Leaves out a server to which a move has just failed.
-    OpenBut(ServerId),
-    OpenOrOutdated,
+    Outdated,
+    Doomed,
+    LastResort,
+}
+
+/// The servers that a search may choose from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Among {
+    pub worst: Tier,
+    /// Leaves out those to which the session has failed to move.
+    pub untried: bool,
+    /// Counts the room beyond their capacity that is kept for drains.
+    pub overflow: bool,
+}
+
+impl Among {
+    /// What an optional move may choose from.
+    pub const OPEN: Self = Self::down_to(Tier::Open);
+
+    pub const fn down_to(worst: Tier) -> Self {
+        Self { worst, untried: false, overflow: false }
+    }
 }
 
 #[derive(Default)]
@@ -121,6 +183,9 @@ pub(super) struct World {
     pub indifferent: usize,
     /// The least room that the placed sessions could take between them.
     pub least_total: Load,
+    /// The servers to which each session has failed to move since it last settled.
+    pub tried: BTreeMap<SessionId, Vec<ServerId>>,
+    pub draining: BTreeSet<ServerId>,
     vacancies: Column<ServerId, Load>,
     /// Where each placed session is among the residents of its server.
     ranks: Column<SessionId, u32>,
@@ -211,100 +276,6 @@ impl World {
         self.servers[server].expected_load().get() / self.size(server)
     }
 
-    /// The hard rule, if any, that keeps `session` from going to `server`.
-    pub fn exclusion(&self, session: SessionId, server: ServerId) -> Option<Exclusion> {
-        let candidate = &self.servers[server];
-        match candidate.offer.availability {
-            Availability::Open | Availability::Outdated => {}
-            Availability::Cordoned => return Some(Exclusion::Cordoned),
-            Availability::Draining => return Some(Exclusion::Draining),
-            Availability::Unready | Availability::Failed | Availability::Gone => {
-                return Some(Exclusion::Unready);
-            }
-        }
-        if !self.selects(session, server) {
-            return Some(Exclusion::Unselected);
-        }
-        let room = candidate.room();
-        let over = room == Load::ZERO && candidate.load + candidate.arriving > candidate.capacity();
-        let full = (over || self.load_on(session, server) > room).then_some(Exclusion::Full);
-        full.or_else(|| self.is_claimed_elsewhere(session, server).then_some(Exclusion::Claimed))
-    }
-
-    fn is_claimed_elsewhere(&self, session: SessionId, server: ServerId) -> bool {
-        let claimed_at = self.sessions[session].demand.claimed_at.as_deref();
-        claimed_at.is_some() && claimed_at != self.servers[server].offer.site.as_deref()
-    }
-
-    pub fn selects(&self, session: SessionId, server: ServerId) -> bool {
-        self.sessions[session].demand.selector.matches(&self.servers[server].offer.labels)
-    }
-
-    /// Whether `session` may go to `server`, which is not where it already is.
-    pub fn admits(&self, session: SessionId, server: ServerId, among: Among) -> bool {
-        let open = self.servers[server].offer.availability == Availability::Open;
-        (among == Among::OpenOrOutdated || open && among != Among::OpenBut(server))
-            && self.home(session) != Some(server)
-            && self.exclusion(session, server).is_none()
-    }
-
-    /// Why `session` cannot stay as it is.
-    pub fn compulsion(&self, session: SessionId) -> Option<Reason> {
-        let Some(home) = self.home(session) else { return Some(Reason::Placed) };
-        let server = &self.servers[home];
-        let mobility = self.sessions[session].demand.mobility;
-        match server.offer.availability {
-            Availability::Failed | Availability::Gone => Some(Reason::Failover),
-            Availability::Unready => None,
-            _ if mobility == Mobility::Never => None,
-            Availability::Draining => Some(Reason::Drain),
-            _ if self.is_claimed_elsewhere(session, home) => Some(Reason::Claimed),
-            _ if !self.selects(session, home) => Some(Reason::Unselected),
-            _ if mobility == Mobility::Always && server.is_over_capacity() => {
-                Some(Reason::OverCapacity)
-            }
-            _ => None,
-        }
-    }
-
-    /// Whether the caller has left `session` to the engine, with no decision outstanding.
-    pub fn is_idle(&self, session: SessionId) -> bool {
-        self.sessions.get(session).is_some_and(|s| !s.suspended && s.bound_for.is_none())
-    }
-
-    /// Whether an algorithm may move `session` now.
-    pub fn may_move(&self, session: SessionId) -> bool {
-        self.is_idle(session)
-            && self.sessions[session].demand.mobility == Mobility::Always
-            && self.home(session).map(|home| &self.servers[home]).is_some_and(|home| {
-                home.takes_sessions() || home.offer.availability == Availability::Cordoned
-            })
-    }
-
-    /// Why no server takes `session`; `None` if a move in flight is about to make room.
-    pub fn obstacle(&self, session: SessionId) -> Option<Obstacle> {
-        let mut obstacle = Obstacle::NoServers;
-        for (id, server) in self.servers.iter() {
-            if !server.takes_sessions() || self.home(session) == Some(id) {
-                continue;
-            }
-            let load = self.load_on(session, id);
-            obstacle = match obstacle {
-                Obstacle::NoServers if !self.selects(session, id) => Obstacle::NoMatchingServer,
-                _ if !self.selects(session, id) => obstacle,
-                _ if server.leaving > Load::ZERO
-                    && server.expected_load() + load <= server.capacity() =>
-                {
-                    return None;
-                }
-                Obstacle::NoRoom => Obstacle::NoRoom,
-                _ if self.peak_load_on(session, id) > server.capacity() => Obstacle::TooLarge,
-                _ => Obstacle::NoRoom,
-            };
-        }
-        Some(obstacle)
-    }
-
     pub fn pool_can_start_move(&self) -> bool {
         self.moves < self.policy.max_concurrent
     }
@@ -384,7 +355,7 @@ impl World {
 
     /// The load or the offer of `server` has changed, or it has been removed.
     pub fn room_changed(&mut self, server: ServerId) {
-        let open = self.servers.get(server).filter(|s| s.offer.availability == Availability::Open);
+        let open = self.servers.get(server).filter(|s| s.tier() == Some(Tier::Open));
         *self.vacancies.at(server) = open.map_or(Load::ZERO, Server::room);
         self.load_version += 1;
     }

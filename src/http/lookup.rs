@@ -21,7 +21,7 @@ use super::auth::Verb;
 use super::problem::Problem;
 use super::{App, read_body};
 use crate::api::reason::ConditionType;
-use crate::api::{Session, SessionPhase, keys};
+use crate::api::{Condition, Session, SessionPhase, keys};
 use crate::control::records::SessionRecord;
 use crate::operator::store::Follower;
 
@@ -156,16 +156,14 @@ async fn locate(app: &App, namespace: &str, name: &str, expected: bool) -> Resul
         }
     }
     let session = session.ok_or_else(not_found)?;
-    Place::of(&session).ok_or_else(|| {
-        let ready = session
-            .status
-            .iter()
-            .flat_map(|status| &status.conditions)
-            .find(|condition| condition.is(ConditionType::Ready));
-        match ready {
-            Some(ready) => Problem::unavailable(&ready.reason, &ready.message),
-            None => Problem::unavailable("Pending", "no operator has placed the session yet"),
-        }
+    let ready = session
+        .status
+        .as_ref()
+        .ok()
+        .and_then(|status| Condition::find(&status.conditions, ConditionType::Ready));
+    Place::of(&session).filter(|_| ready.is_none_or(Condition::holds)).ok_or_else(|| match ready {
+        Some(ready) => Problem::unavailable(&ready.reason, &ready.message),
+        None => Problem::unavailable("Pending", "no operator has placed the session yet"),
     })
 }
 

@@ -181,6 +181,18 @@ impl Cluster {
         self.send::<K, _>(Method::PATCH, target, "application/merge-patch+json", patch).await
     }
 
+    /// For a built-in kind. Conditions are merged by their type.
+    pub async fn merge_status<K: Resource<DynamicType = ()>>(
+        &self,
+        namespace: &str,
+        name: &str,
+        patch: &Value,
+    ) -> Result<Raw<K>, ApiError> {
+        let target = Target::object(namespace, name, "/status?fieldManager=sojourn");
+        self.send::<K, _>(Method::PATCH, target, "application/strategic-merge-patch+json", patch)
+            .await
+    }
+
     /// Reads a workload's scale, after setting it if there is a `change` and that is of its present version.
     pub async fn scale(
         &self,

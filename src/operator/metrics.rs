@@ -72,6 +72,9 @@ metrics! {
     handoff_failures: IntCounterVec = "sojourn_handoff_failures_total" [namespace, pool, reason] "Handoff steps that failed. The reason is the step.";
     state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state.";
     failover_held: IntGaugeVec = "sojourn_failover_held" [namespace, pool] "1 while so many servers are unready that failover is held back.";
+    rollout_held: IntGaugeVec = "sojourn_rollout_held" [namespace, pool] "1 while a new revision waits at its readiness gate because it failed to take a session over.";
+    no_room_to_drain: IntGaugeVec = "sojourn_no_room_to_drain" [namespace, pool] "1 while deleting one of the pool's pods would lose sessions for lack of room.";
+    quarantined: IntGaugeVec = "sojourn_quarantined_sessions" [namespace, pool] "Sessions that are set aside because they crash their servers.";
     queue_depth: IntGaugeVec = "sojourn_queue_depth" [namespace, pool] "Sessions lined up for a decision or a status write.";
     late_slots: IntCounterVec = "sojourn_late_slots_total" [namespace, pool] "Slots that ended before the operator had looked at every session that was due in them. They are charged all the same.";
     observations: IntCounterVec = "sojourn_observations_total" [namespace, pool] "Observations applied.";

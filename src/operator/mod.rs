@@ -32,7 +32,8 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::control::records::{
-    ClaimRecord, NodeRecord, PodRecord, PoolRecord, Raw, ServerRecord, SessionRecord,
+    ClaimRecord, ControllerRevisionRecord, NodeRecord, PodRecord, PoolRecord, Raw,
+    ReplicaSetRecord, ServerRecord, SessionRecord,
 };
 use crate::engine::Selector;
 use crate::handoff;
@@ -40,6 +41,7 @@ use cluster::Cluster;
 use events::Events;
 use lease::{Elector, Leader};
 use metrics::Metrics;
+use preflight::Findings;
 use store::{Record, Store};
 use supervisor::Supervisor;
 use trust::Trust;
@@ -145,8 +147,9 @@ impl Operator {
     }
 
     async fn start(&mut self) -> anyhow::Result<()> {
-        let trust = preflight::run(&self.context.cluster, &self.context.options).await?;
-        let lists = [
+        let Findings { trust, may_watch_revisions } =
+            preflight::run(&self.context.cluster, &self.context.options).await?;
+        let mut lists = vec![
             self.watch::<PoolRecord>(self.scoped()),
             self.watch::<ServerRecord>(self.scoped()),
             self.watch::<SessionRecord>(self.scoped()),
@@ -154,6 +157,10 @@ impl Operator {
             self.watch::<PodRecord>(self.scoped()),
             self.watch::<NodeRecord>(Api::all(self.context.cluster.client.clone())),
         ];
+        if may_watch_revisions {
+            lists.push(self.watch::<ReplicaSetRecord>(self.scoped()));
+            lists.push(self.watch::<ControllerRevisionRecord>(self.scoped()));
+        }
         futures::future::try_join_all(lists).await?;
         self.context.trust.get_or_init(|| trust);
         tracing::info!("caches are filled; answering lookups");

@@ -21,8 +21,11 @@ enum Scope {
     Cluster,
 }
 
+/// Where, the API group, the resource, and the verbs.
+type Right = (Scope, &'static str, &'static str, &'static [&'static str]);
+
 /// The rights without which nothing works. The chart grants these and a few for side jobs.
-const RIGHTS: &[(Scope, &str, &str, &[&str])] = &[
+const RIGHTS: &[Right] = &[
     (Scope::Watched, "sojourn.dev", "serverpools", &["list", "watch"]),
     (
         Scope::Watched,
@@ -42,12 +45,23 @@ const RIGHTS: &[(Scope, &str, &str, &[&str])] = &[
     (Scope::Own, "coordination.k8s.io", "leases", &["get", "create", "update"]),
 ];
 
+/// Without these, the revision that appeared last is taken to be the one that stays.
+const REVISION_RIGHTS: &[Right] = &[
+    (Scope::Watched, "apps", "replicasets", &["list", "watch"]),
+    (Scope::Watched, "apps", "controllerrevisions", &["list", "watch"]),
+];
+
+pub struct Findings {
+    pub trust: Trust,
+    pub may_watch_revisions: bool,
+}
+
 /// Checks the CRDs and the operator's rights, and loads its key. An API server that is merely
 /// away is waited for: exiting would only add Kubernetes' restart delay to the outage.
-pub async fn run(cluster: &Cluster, options: &Options) -> anyhow::Result<Trust> {
+pub async fn run(cluster: &Cluster, options: &Options) -> anyhow::Result<Findings> {
     for attempt in 1.. {
         match check(cluster, options).await {
-            Ok(Verdict::Ready(trust)) => return Ok(*trust),
+            Ok(Verdict::Ready(findings)) => return Ok(*findings),
             Ok(Verdict::NoCrds) if attempt < CRD_PATIENCE => {}
             Ok(Verdict::NoCrds) => {
                 bail!(
@@ -76,7 +90,7 @@ pub async fn run(cluster: &Cluster, options: &Options) -> anyhow::Result<Trust> 
 }
 
 enum Verdict {
-    Ready(Box<Trust>),
+    Ready(Box<Findings>),
     NoCrds,
     MayNot(Vec<String>),
 }
@@ -97,16 +111,31 @@ async fn check(cluster: &Cluster, options: &Options) -> Result<Verdict, ApiError
     {
         return Ok(Verdict::NoCrds);
     }
-    let asked = RIGHTS.iter().flat_map(|&(scope, group, resource, verbs)| {
-        verbs.iter().map(move |verb| denied(cluster, options, scope, group, resource, verb))
-    });
-    let missing: Vec<_> = try_join_all(asked).await?.into_iter().flatten().collect();
+    let missing = missing_rights(cluster, options, RIGHTS).await?;
     if !missing.is_empty() {
         return Ok(Verdict::MayNot(missing));
     }
     let trust =
         Trust::load(cluster, &options.own_namespace, options.allowed_ranges.clone()).await?;
-    Ok(Verdict::Ready(Box::new(trust)))
+    let missing = missing_rights(cluster, options, REVISION_RIGHTS).await?;
+    if !missing.is_empty() {
+        let missing = missing.join(", ");
+        tracing::warn!(
+            "this account may not {missing}, so a rollback will not be told from a rollout"
+        );
+    }
+    Ok(Verdict::Ready(Box::new(Findings { trust, may_watch_revisions: missing.is_empty() })))
+}
+
+async fn missing_rights(
+    cluster: &Cluster,
+    options: &Options,
+    rights: &[Right],
+) -> Result<Vec<String>, ApiError> {
+    let asked = rights.iter().flat_map(|&(scope, group, resource, verbs)| {
+        verbs.iter().map(move |verb| denied(cluster, options, scope, group, resource, verb))
+    });
+    Ok(try_join_all(asked).await?.into_iter().flatten().collect())
 }
 
 async fn denied(

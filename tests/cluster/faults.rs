@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use crate::handoff::drain;
 use crate::support::*;
 
-const ALLOW: &str = "--allow-cidr=127.0.0.0/8";
+pub const ALLOW: &str = "--allow-cidr=127.0.0.0/8";
 
 /// A demo server whose handoff port the operator reaches through a proxy.
-async fn proxied_server(space: &Space, name: &str) -> (RoomServer, Proxy) {
+pub async fn proxied_server(space: &Space, name: &str) -> (RoomServer, Proxy) {
     let server = RoomServer::start(space, name, loopback(), &space.token_file().await, &[]).await;
     let proxy = Proxy::to(&server.handoff_url(), (server.ip, 7072)).await;
     space.server(name, json!({ "address": server.address(), "handoffPort": 7072 })).await;
@@ -16,7 +16,7 @@ async fn proxied_server(space: &Space, name: &str) -> (RoomServer, Proxy) {
     (server, proxy)
 }
 
-fn is_step(request: &Passage, step: &str) -> bool {
+pub fn is_step(request: &Passage, step: &str) -> bool {
     let is_write = request.method == "PUT" && request.path.contains("/sessions/");
     match step {
         "intend" => is_write && request.body.contains("Migrating"),

@@ -5,9 +5,11 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod bad_neighbours;
 mod balance;
 mod claims;
 mod commands;
+mod drains;
 mod faults;
 mod fleet;
 mod handoff;
@@ -18,5 +20,6 @@ mod packing;
 mod placement;
 mod pods;
 mod release;
+mod rollouts;
 mod trust;
 mod validation;

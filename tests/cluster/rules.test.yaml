@@ -84,3 +84,33 @@ tests:
         exp_alerts:
           - exp_labels: {namespace: games, pool: rooms, severity: warning}
             exp_annotations: {summary: "The operator does not keep up with the slots of games/rooms."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_rollout_held{namespace="games",pool="rooms"}', values: 0x9 1x30}
+    alert_rule_test:
+      - {alertname: SojournRolloutHeld, eval_time: 12m, exp_alerts: []}
+      - alertname: SojournRolloutHeld
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "A new revision of games/rooms cannot take sessions over, so its rollout is held."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_no_room_to_drain{namespace="games",pool="rooms"}', values: 0x9 1x30}
+    alert_rule_test:
+      - {alertname: SojournNoRoomToDrain, eval_time: 12m, exp_alerts: []}
+      - alertname: SojournNoRoomToDrain
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "Deleting a pod of games/rooms would lose sessions for lack of room."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_quarantined_sessions{namespace="games",pool="rooms"}', values: 0x9 1x30}
+    alert_rule_test:
+      - {alertname: SojournSessionsQuarantined, eval_time: 12m, exp_alerts: []}
+      - alertname: SojournSessionsQuarantined
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {namespace: games, pool: rooms, severity: warning}
+            exp_annotations: {summary: "Sessions of games/rooms are set aside because they crash their servers."}

@@ -17,19 +17,12 @@ fn docker(arguments: &[&str]) -> Command {
 
 /// Signals the one process of `pod`, by its id on its node.
 async fn signal(space: &Space, pod: &str, signal: &str) {
-    let kill = r#"kill -s "$1" "$(grep -lz "^HOSTNAME=$0$" /proc/[0-9]*/environ 2>/dev/null | cut -d/ -f3)""#;
-    run(docker(&["exec", &node_of(space, pod).await, "sh", "-c", kill, pod, signal]), "")
-        .await
-        .ok();
+    signal_in(&node_of(space, pod).await, pod, signal).await;
 }
 
-/// The rooms whose status says that they have lost their state.
-async fn bereaved(space: &Space) -> Vec<String> {
-    let sessions = space.list("sessions").await;
-    let lost = sessions
-        .iter()
-        .filter(|session| condition(&session["status"], "StateLost")["status"] == "True");
-    lost.map(|session| session["metadata"]["name"].as_str().unwrap().to_owned()).collect()
+async fn signal_in(node: &str, hostname: &str, signal: &str) {
+    let kill = r#"kill -s "$1" "$(grep -lz "^HOSTNAME=$0$" /proc/[0-9]*/environ 2>/dev/null | cut -d/ -f3)""#;
+    run(docker(&["exec", node, "sh", "-c", kill, hostname, signal]), "").await.ok();
 }
 
 #[tokio::test]
@@ -39,7 +32,7 @@ async fn a_container_that_restarts_and_a_pod_that_vanishes_have_their_loss_repor
     let pods = space.pods("app=rooms").await;
 
     signal(&space, &pods[0], "KILL").await;
-    until("three rooms are reported", async || bereaved(&space).await, |rooms| rooms.len() == 3)
+    until("three rooms are reported", async || space.bereaved().await, |rooms| rooms.len() == 3)
         .await;
     space.until_pods(3).await;
 
@@ -55,12 +48,40 @@ async fn a_container_that_restarts_and_a_pod_that_vanishes_have_their_loss_repor
     .await;
     space.until_pods(3).await;
     let damaged = writers.progress().await.damaged_rooms;
-    let reported = bereaved(&space).await;
+    let reported = space.bereaved().await;
     assert!(
         damaged.len() >= 3 && damaged.iter().all(|room| reported.contains(room)),
         "{damaged:?} were damaged, {reported:?} reported"
     );
     space.until_event(&reported[0], "StateLost").await;
+}
+
+#[tokio::test]
+async fn a_sidecar_that_declares_the_ports_and_crashes_costs_no_state() {
+    let space = Scratch::with_pool().await;
+    let writers = space.fill(6).await;
+    let template = space.get("deployments/rooms").await["spec"]["template"].take();
+    let mut server = template["spec"]["containers"][0].clone();
+    let sidecar = json!({
+        "name": "proxy", "image": server["image"], "ports": server["ports"].take(),
+        "args": ["serve", "--listen=0.0.0.0:8070", "--handoff-listen=0.0.0.0:8071"],
+        "env": [{ "name": "HOSTNAME", "value": "pair-proxy" }],
+    });
+    server["readinessProbe"] = Value::Null;
+    let mut pod = json!({ "apiVersion": "v1", "kind": "Pod", "metadata": { "name": "pair", "labels": { "app": "rooms" } }, "spec": template["spec"] });
+    pod["spec"]["containers"] = json!([sidecar, server]);
+    space.apply(&pod.to_string()).await;
+    space.until_reason("servers/pair", "Ready", "Ready").await;
+    space.run("sojourn move room-0 --to pair").await.ok();
+
+    signal_in(&node_of(&space, "pair").await, "pair-proxy", "KILL").await;
+    let restarted = |status: &Value| {
+        status["containerStatuses"][0]["restartCount"] == 1
+            && condition(status, "Ready")["status"] == "True"
+    };
+    space.until_status("pods/pair", restarted).await;
+    writers.assert_intact().await;
+    assert_eq!(space.bereaved().await, [""; 0]);
 }
 
 /// Thaws a node whatever becomes of the test.
@@ -98,11 +119,11 @@ async fn a_frozen_node_loses_its_rooms_and_gives_them_up_when_it_is_back() {
         |census| census.get(&pods[1]) == Some(&10),
     )
     .await;
-    assert_eq!(bereaved(&space).await.len(), 5);
+    assert_eq!(space.bereaved().await.len(), 5);
     drop(node);
 
     // The API server keeps the Authorization header for itself, so ask as a client would.
-    let taken = bereaved(&space).await;
+    let taken = space.bereaved().await;
     for room in &taken {
         let path = space.path(&format!("pods/{}:7070/proxy/rooms/{room}", pods[0]));
         let request = || http::Request::get(&path).body(kube::client::Body::empty()).unwrap();

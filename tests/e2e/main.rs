@@ -141,9 +141,10 @@ impl Drop for Scratch {
                 .status();
         }
         // With no pool, nothing would empty the pods, and they would wait out their grace period.
-        for line in
-            ["delete deployments --all --wait=false", "delete pods --all --force --wait=false"]
-        {
+        for line in [
+            "delete deployments,statefulsets --all --wait=false",
+            "delete pods --all --force --wait=false",
+        ] {
             let _ = self.command("kubectl").args(line.split(' ')).args(["-n", &self.name]).output();
         }
         let _ = self

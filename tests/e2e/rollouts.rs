@@ -103,3 +103,16 @@ async fn a_pinned_session_holds_off_a_node_drain_and_the_others_leave() {
     allowed.ok();
     writers.assert_intact().await;
 }
+
+#[tokio::test]
+async fn the_gate_holds_a_bad_rollout() {
+    let space = Scratch::with_pool().await;
+    space.hold_and_undo_a_bad_rollout(&space.fill(12).await).await;
+}
+
+#[tokio::test]
+async fn a_full_stateful_set_with_overflow_loses_nothing() {
+    let space = Scratch::new().await;
+    space.deploy_rooms_as_stateful_set().await;
+    space.roll_a_full_stateful_set_with_overflow(&space.fill(30).await).await;
+}

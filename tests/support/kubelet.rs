@@ -6,9 +6,13 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use http::Method;
+use jiff::Timestamp;
 use tokio::task::JoinSet;
 
-use super::{RoomServer, Signal, Space, Value, json, loopback};
+use super::rooms::{CLIENT_PORT, HANDOFF_PORT};
+use super::{RoomServer, Signal, Space, Value, condition, json, loopback};
+
+pub const GATE: &str = "sojourn.dev/accepts-sessions";
 
 /// Runs pods for as long as it exists.
 pub struct Kubelet(JoinSet<()>);
@@ -52,9 +56,14 @@ async fn tend(space: &Space, pod: &Value, mut container: Option<Container>) -> O
     let name = pod["metadata"]["name"].as_str().unwrap();
     let path = space.path(&format!("pods/{name}"));
     let deleting = pod["metadata"]["deletionTimestamp"].is_string();
+    let killed_at = pod["metadata"]["deletionTimestamp"]
+        .as_str()
+        .map(|time| time.parse::<Timestamp>().unwrap());
     if let Some(running) = container.as_mut()
         && running.server.process.exit_status().is_none()
+        && killed_at.is_none_or(|time| Timestamp::now() < time)
     {
+        follow_gate(space, pod).await;
         if deleting && !std::mem::replace(&mut running.told_to_stop, true) {
             running.server.process.signal(Signal::SIGTERM);
         }
@@ -88,11 +97,37 @@ async fn tend(space: &Space, pod: &Value, mut container: Option<Container>) -> O
     }
     let (ip, restarts) =
         container.map_or_else(|| (loopback(), 0), |old| (old.server.ip, old.restarts + 1));
-    let server = RoomServer::start(space, name, ip, &token_file, &[]).await;
-    let status =
+    let arguments = pod["spec"]["containers"][0]["args"].as_array().into_iter().flatten().skip(1);
+    let arguments: Vec<_> = arguments.filter_map(Value::as_str).collect();
+    let server = RoomServer::start(space, name, ip, &token_file, &arguments).await;
+    let mut status =
         running_status(pod["spec"]["containers"][0]["name"].as_str().unwrap(), ip, restarts);
+    status["status"]["conditions"] = conditions(pod);
     space.request(Method::PATCH, &format!("{path}/status"), &status).await.ok()?;
     Some(Container { server, restarts, told_to_stop: false })
+}
+
+/// Those of a pod whose containers are ready: it is ready itself once its gate, if any, is open.
+fn conditions(pod: &Value) -> Value {
+    let gate = condition(&pod["status"], GATE);
+    let ready = match pod["spec"]["readinessGates"].is_null() || gate["status"] == "True" {
+        true => json!({ "type": "Ready", "status": "True" }),
+        false => json!({ "type": "Ready", "status": "False", "reason": "ReadinessGatesNotReady" }),
+    };
+    let all = [ready, json!({ "type": "ContainersReady", "status": "True" }), gate.clone()];
+    all.into_iter().filter(Value::is_object).collect()
+}
+
+async fn follow_gate(space: &Space, pod: &Value) {
+    if condition(&pod["status"], "Ready")["reason"] == "ReadinessGatesNotReady"
+        && condition(&pod["status"], GATE)["status"] == "True"
+    {
+        let path =
+            space.path(&format!("pods/{}/status", pod["metadata"]["name"].as_str().unwrap()));
+        let _ = space
+            .request(Method::PATCH, &path, &json!({ "status": { "conditions": conditions(pod) } }))
+            .await;
+    }
 }
 
 fn running_status(container: &str, ip: Ipv4Addr, restarts: u32) -> Value {
@@ -115,6 +150,48 @@ impl Space {
         let ip = loopback();
         self.patch(&format!("pods/{name}/status"), running_status("main", ip, 0)).await;
         ip
+    }
+
+    /// A pod with a demo server behind it that no kubelet looks after. `spec` may have its
+    /// `containers` and `initContainers`, which are all reported as running.
+    pub async fn served_pod(&self, name: &str, mut spec: Value, arguments: &[&str]) -> RoomServer {
+        if spec["containers"].is_null() {
+            spec["containers"] = json!([{ "name": "main", "image": "none" }]);
+        }
+        let server =
+            RoomServer::start(self, name, loopback(), &self.token_file().await, arguments).await;
+        let pod =
+            json!({ "metadata": { "name": name, "labels": { "app": "rooms" } }, "spec": spec });
+        self.request(Method::POST, &self.path("pods"), &pod).await.unwrap();
+        self.patch(&format!("pods/{name}/status"), running_status("main", server.ip, 0)).await;
+        self.until_status(&format!("servers/{name}"), |status| {
+            status["phase"] == "Ready" || status["phase"] == "Draining"
+        })
+        .await;
+        server
+    }
+
+    /// Creates the pool `rooms` for pods with a handoff, and with whatever else `spec` has.
+    pub async fn pod_pool(&self, mut spec: Value) {
+        (spec["selector"], spec["port"]) =
+            (json!({ "matchLabels": { "app": "rooms" } }), CLIENT_PORT.into());
+        spec["migration"]["handoff"] = json!({ "port": HANDOFF_PORT });
+        self.pool(spec).await;
+    }
+
+    /// Gives the pods of the Deployment `rooms` other arguments, which starts a rollout.
+    pub async fn roll_out(&self, arguments: &[&str]) {
+        let patch = json!([{ "op": "replace", "path": "/spec/template/spec/containers/0/args", "value": arguments }]);
+        self.run(&format!("kubectl patch deployment rooms --type=json -p {patch}")).await.ok();
+    }
+
+    /// The sessions whose status says that they have lost their state.
+    pub async fn bereaved(&self) -> Vec<String> {
+        let sessions = self.list("sessions").await;
+        let lost = sessions
+            .iter()
+            .filter(|session| condition(&session["status"], "StateLost")["status"] == "True");
+        lost.map(|session| session["metadata"]["name"].as_str().unwrap().to_owned()).collect()
     }
 
     pub async fn set_ready(&self, pod: &str, ready: bool) {

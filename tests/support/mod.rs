@@ -11,12 +11,13 @@ mod process;
 mod proxy;
 mod rooms;
 mod space;
+mod stories;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use kubelet::Kubelet;
+pub use kubelet::{GATE, Kubelet};
 pub use nix::sys::signal::Signal;
 pub use operator::{Metrics, Operator, prometheus};
 pub use plane::ControlPlane;

@@ -28,6 +28,8 @@ pub enum Treatment {
     Pass,
     Delay(Duration),
     Throttle,
+    /// Not delivered, but answered with this status and no body.
+    Answer(u16),
     /// Neither delivered nor answered.
     Swallow,
     /// Delivered, but never answered.
@@ -136,6 +138,7 @@ async fn relay(shared: Arc<Shared>, client: Client, request: Request) -> Respons
             return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")], axum::Json(status))
                 .into_response();
         }
+        Treatment::Answer(status) => return StatusCode::from_u16(status).unwrap().into_response(),
         Treatment::Redirect(to) => {
             return (StatusCode::TEMPORARY_REDIRECT, [("location", format!("http://{to}/"))])
                 .into_response();

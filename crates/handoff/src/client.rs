@@ -26,6 +26,9 @@ pub enum CallError {
     Status(StatusCode),
     #[error("answered with something else than the protocol's JSON: {0}")]
     Garbled(String),
+    /// No connection could be made, so the call has certainly not arrived.
+    #[error("no answer: {0}")]
+    NotConnected(String),
     #[error("no answer: {0}")]
     Unreachable(String),
     #[error("no answer in time")]
@@ -36,7 +39,9 @@ impl CallError {
     pub fn status(&self) -> Option<StatusCode> {
         match self {
             Self::Refused { status, .. } | Self::Status(status) => Some(*status),
-            Self::Garbled(_) | Self::Unreachable(_) | Self::TimedOut => None,
+            Self::Garbled(_) | Self::NotConnected(_) | Self::Unreachable(_) | Self::TimedOut => {
+                None
+            }
         }
     }
 }
@@ -149,7 +154,12 @@ impl Client {
         let request = request.map_err(|error| CallError::Unreachable(error.to_string()))?;
         let response = self.0.request(request).await.map_err(|error| {
             let cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
-            CallError::Unreachable(cause.map_or_else(|| error.to_string(), ToString::to_string))
+            let cause = cause.map_or_else(|| error.to_string(), ToString::to_string);
+            if error.is_connect() {
+                CallError::NotConnected(cause)
+            } else {
+                CallError::Unreachable(cause)
+            }
         })?;
         let status = response.status();
         let body = Limited::new(

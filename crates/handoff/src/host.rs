@@ -221,7 +221,7 @@ impl<A: Application> Host<A> {
     ) -> Result<T, Refusal> {
         let mut ledger = self.0.ledger.lock();
         let before = ledger.entry(uid).and_then(|entry| entry.holding.state().cloned());
-        let outcome = change(&mut ledger)?;
+        let outcome = change(&mut ledger);
         match (ledger.entry(uid).map(|entry| (&entry.holding, entry.epoch)), &before) {
             (Some((Holding::Active(gate), epoch)), _) => gate.set(Access::Open(epoch)),
             (Some((Holding::Loaded(gate) | Holding::Frozen(gate), _)), _) => {
@@ -235,7 +235,7 @@ impl<A: Application> Host<A> {
         }
         drop(ledger);
         self.0.changed.notify_waiters();
-        Ok(outcome)
+        outcome
     }
 
     async fn until<T>(&self, found: impl Fn(&Ledger<Arc<Gate<A::Session>>>) -> Option<T>) -> T {

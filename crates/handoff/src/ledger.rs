@@ -114,9 +114,15 @@ impl<S> Ledger<S> {
         }
     }
 
-    /// Obeys a call or refuses it. A refused call changes nothing, and a repeated one nothing more.
+    /// Obeys a call or refuses it. A repeated call changes nothing more. A refused one changes
+    /// nothing, but for a freeze that finds no state.
     pub fn apply(&mut self, uid: &str, verb: Verb, call: &Call) -> Result<Work, Refusal> {
-        self.check(uid, verb, call)?;
+        if let Err(refusal) = self.check(uid, verb, call) {
+            if verb == Verb::Freeze && refusal.reason == Refused::WrongStage {
+                self.fence_off(uid, call);
+            }
+            return Err(refusal);
+        }
         let entry = self.entries.entry(uid.to_owned()).or_insert_with(|| Entry {
             name: call.name.clone(),
             epoch: Epoch(0),
@@ -206,6 +212,21 @@ impl<S> Ledger<S> {
                 Err(Refused::Draining.because("this server is shutting down"))
             }
             _ => Ok(()),
+        }
+    }
+
+    /// The operator starts a session elsewhere when told that it is not here, so no earlier call
+    /// that is still on its way may bring it here after all.
+    fn fence_off(&mut self, uid: &str, call: &Call) {
+        let epoch = Epoch(call.epoch.0.saturating_sub(1));
+        if self
+            .entries
+            .get(uid)
+            .is_none_or(|entry| entry.epoch <= epoch && entry.holding.state().is_none())
+        {
+            let holding = Holding::Released(None);
+            self.entries.insert(uid.to_owned(), Entry { name: call.name.clone(), epoch, holding });
+            self.bury(uid, epoch);
         }
     }
 

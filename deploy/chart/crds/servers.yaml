@@ -168,7 +168,7 @@ spec:
                 nullable: true
                 type: number
               conditions:
-                description: Ready; and while they apply, Drained and OverCapacity.
+                description: Ready; and while they apply, Drained, OverCapacity and OnProbation.
                 items:
                   description: One fact about an object's state.
                   properties:

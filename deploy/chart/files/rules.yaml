@@ -48,3 +48,21 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The operator does not keep up with the slots of {{ $labels.namespace }}/{{ $labels.pool }}.
+      - alert: SojournRolloutHeld
+        expr: max by (namespace, pool) (sojourn_rollout_held) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A new revision of {{ $labels.namespace }}/{{ $labels.pool }} cannot take sessions over, so its rollout is held.
+      - alert: SojournNoRoomToDrain
+        expr: max by (namespace, pool) (sojourn_no_room_to_drain) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Deleting a pod of {{ $labels.namespace }}/{{ $labels.pool }} would lose sessions for lack of room.
+      - alert: SojournSessionsQuarantined
+        expr: max by (namespace, pool) (sojourn_quarantined_sessions) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Sessions of {{ $labels.namespace }}/{{ $labels.pool }} are set aside because they crash their servers.

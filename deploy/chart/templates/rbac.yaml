@@ -25,6 +25,10 @@ rules:
   - {apiGroups: [sojourn.dev], resources: [serverpools/status, servers/status, sessions/status, sessionclaims/status], verbs: [update]}
   # Patch is for the deletion cost and the sojourn.dev/pinned label.
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, patch]}
+  # The readiness gate.
+  - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
+  # Which revision of a workload stays.
+  - {apiGroups: [apps], resources: [replicasets, controllerrevisions], verbs: [list, watch]}
   # Each pool's handoff token. The operator cannot read these, or any other.
   - {apiGroups: [""], resources: [secrets], verbs: [create]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -33,7 +37,7 @@ rules:
   - {apiGroups: [{{ quote $parts._1 }}], resources: [{{ print $parts._0 "/scale" | quote }}], verbs: [get, patch]}
   {{- end }}
   {{- else if eq .job "cluster" }}
-  # Zones and cordons.
+  # Zones, cordons and taints.
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
   # Who is asking for a lookup, and whether they may.
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}

@@ -70,6 +70,7 @@ impl Room {
 
 pub struct Rooms {
     pub refuse_moves: bool,
+    pub crash_on: Option<String>,
 }
 
 impl Application for Rooms {
@@ -85,7 +86,10 @@ impl Application for Rooms {
         Ok(snapshot.into())
     }
 
-    async fn restore(&self, _: &SessionInfo, snapshot: Option<Bytes>) -> Result<Room, BoxError> {
+    async fn restore(&self, room: &SessionInfo, snapshot: Option<Bytes>) -> Result<Room, BoxError> {
+        if self.crash_on.as_ref() == Some(&room.name) {
+            std::process::exit(1);
+        }
         let Some(snapshot) = snapshot else {
             return Ok(Room::new(Settings::default(), Vec::new()));
         };

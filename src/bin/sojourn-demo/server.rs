@@ -40,6 +40,9 @@ pub struct Serve {
     /// Refuse every room that is moved here, to see a move abort
     #[arg(long)]
     refuse_moves: bool,
+    /// Exit on being given the room of this name, to see a session quarantined
+    #[arg(long, value_name = "ROOM")]
+    crash_on: Option<String>,
 }
 
 struct App {
@@ -54,8 +57,10 @@ impl Serve {
         };
         let clients = bind(self.listen).await?;
         let handoff = bind(self.handoff_listen).await?;
-        let host =
-            Host::new(Rooms { refuse_moves: self.refuse_moves }, Credential::file(self.token_file));
+        let host = Host::new(
+            Rooms { refuse_moves: self.refuse_moves, crash_on: self.crash_on },
+            Credential::file(self.token_file),
+        );
         let router = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/rooms/{name}", get(read).post(write).delete(finish))

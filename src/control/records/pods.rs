@@ -1,13 +1,14 @@
-//! The little that the operator keeps of pods and nodes.
+//! The little that the operator keeps of a pod.
 
 use std::net::IpAddr;
 
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::Pod;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::raw::{Identity, Raw};
+use super::revisions::Revision;
 use crate::api::{Port, keys};
 use crate::engine::Labels;
 
@@ -18,6 +19,7 @@ pub struct PodRecord {
     /// As the operator last wrote them.
     pub deletion_cost: Option<i64>,
     pub pinned: bool,
+    pub gate: Option<PodCondition>,
 }
 
 impl PodRecord {
@@ -40,17 +42,16 @@ pub struct PodFacts {
     pub node: Option<String>,
     pub ip: Option<IpAddr>,
     pub host_network: bool,
+    /// It is ready, or would be but for its readiness gates.
     pub ready: bool,
+    /// It has Sojourn's readiness gate, and that is not open yet.
+    pub gated: bool,
     pub deleting: bool,
     pub ended: bool,
+    /// Native sidecars included.
     pub containers: Vec<Container>,
-}
-
-/// Which version of which Deployment, StatefulSet or DaemonSet a pod is.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Revision {
-    pub workload: String,
-    pub hash: String,
+    /// The one that the `container` annotation names.
+    pub named_container: Option<usize>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -59,6 +60,7 @@ pub struct Container {
     pub restarts: u32,
     /// It has run, and is not running now.
     pub down: bool,
+    pub running_since: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -88,14 +90,19 @@ impl PodFacts {
         }
     }
 
-    /// The container behind `port`, if that can be told. A sidecar's restart loses no session.
-    pub fn container(&self, port: &Port) -> Option<&Container> {
+    /// The container that has the sessions, if that is certain. Ports do not tell: a proxy may
+    /// declare them, and a server need not.
+    pub fn server_container(&self) -> Option<&Container> {
         match self.containers.as_slice() {
             [only] => Some(only),
-            several => several
-                .iter()
-                .find(|container| container.ports.iter().any(|declared| declared.is(port))),
+            several => several.get(self.named_container?),
         }
+    }
+
+    pub fn container_declaring(&self, port: &Port) -> Option<&Container> {
+        self.containers
+            .iter()
+            .find(|container| container.ports.iter().any(|declared| declared.is(port)))
     }
 }
 
@@ -105,11 +112,20 @@ struct PodSpec {
     node_name: Option<String>,
     host_network: bool,
     containers: Vec<ContainerSpec>,
+    init_containers: Vec<ContainerSpec>,
+    readiness_gates: Vec<ReadinessGate>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct ReadinessGate {
+    condition_type: String,
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 struct ContainerSpec {
+    restart_policy: Option<String>,
     name: String,
     ports: Vec<ContainerPort>,
 }
@@ -122,18 +138,47 @@ struct PodStatus {
     pod_ip: String,
     conditions: Vec<PodCondition>,
     container_statuses: Vec<ContainerStatus>,
+    init_container_statuses: Vec<ContainerStatus>,
 }
 
-#[derive(Deserialize)]
-struct PodCondition {
-    r#type: String,
-    status: String,
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub struct PodCondition {
+    pub r#type: String,
+    pub status: String,
+    pub reason: String,
+    pub message: String,
+}
+
+impl PodStatus {
+    fn condition(&self, kind: &str) -> Option<&PodCondition> {
+        self.conditions.iter().find(|condition| condition.r#type == kind)
+    }
+
+    fn holds(&self, kind: &str) -> bool {
+        self.condition(kind).is_some_and(|condition| condition.status == "True")
+    }
+
+    /// Goes by the Ready condition where it can: the containers' own flags stay true when their
+    /// node is cut off. A gate that has just opened still shows in that condition's reason.
+    fn is_ready(&self, has_gate: bool) -> bool {
+        let blames_gates =
+            self.condition("Ready").is_some_and(|ready| ready.reason == "ReadinessGatesNotReady");
+        let containers = &self.container_statuses;
+        let containers_ready = match self.condition("ContainersReady") {
+            Some(_) => self.holds("ContainersReady"),
+            None => !containers.is_empty() && containers.iter().all(|container| container.ready),
+        };
+        self.holds("Ready")
+            || has_gate && containers_ready && (blames_gates || !self.holds(keys::GATE))
+    }
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct ContainerStatus {
     name: String,
+    ready: bool,
     restart_count: u32,
     state: ContainerState,
     last_state: ContainerState,
@@ -142,7 +187,14 @@ struct ContainerStatus {
 #[derive(Default, Deserialize)]
 struct ContainerState {
     waiting: Option<IgnoredAny>,
+    running: Option<Running>,
     terminated: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Running {
+    started_at: Option<Timestamp>,
 }
 
 impl From<Raw<Pod>> for PodRecord {
@@ -154,7 +206,9 @@ impl From<Raw<Pod>> for PodRecord {
         let setting =
             |key| raw.annotation(key).map(str::to_owned).or_else(|| labels.get(key).cloned());
         let container = |spec: ContainerSpec| {
-            let status = status.container_statuses.iter().find(|status| status.name == spec.name);
+            let mut statuses =
+                status.container_statuses.iter().chain(&status.init_container_statuses);
+            let status = statuses.find(|status| status.name == spec.name);
             let down = |ContainerStatus { state, last_state, .. }: &ContainerStatus| {
                 state.terminated.is_some()
                     || state.waiting.is_some() && last_state.terminated.is_some()
@@ -163,64 +217,39 @@ impl From<Raw<Pod>> for PodRecord {
                 ports: spec.ports,
                 restarts: status.map_or(0, |s| s.restart_count),
                 down: status.is_some_and(down),
+                running_since: status.and_then(|status| status.state.running.as_ref()?.started_at),
             }
         };
+        let sidecars =
+            spec.init_containers.into_iter().filter(|init| init.restart_policy.is_some());
+        let containers: Vec<_> = spec.containers.into_iter().chain(sidecars).collect();
+        let has_gate = spec.readiness_gates.iter().any(|gate| gate.condition_type == keys::GATE);
         let facts = PodFacts {
             site: setting(keys::SITE),
             capacity: setting(keys::CAPACITY),
             location: setting(keys::LOCATION),
             created: raw.created(),
-            revision: revision(&raw, &labels),
+            revision: Revision::of(&raw, &labels),
             node: spec.node_name,
             ip: status.pod_ip.parse().ok(),
             host_network: spec.host_network,
-            // Not the containers' own flags, which stay true when their node is cut off.
-            ready: status.conditions.iter().any(|c| c.r#type == "Ready" && c.status == "True"),
+            ready: status.is_ready(has_gate),
+            gated: has_gate && !status.holds(keys::GATE),
             deleting: raw.metadata.deletion_timestamp.is_some(),
             ended: matches!(status.phase.as_str(), "Succeeded" | "Failed"),
-            containers: spec.containers.into_iter().map(container).collect(),
+            named_container: containers.iter().position(|container| {
+                Some(container.name.as_str()) == raw.annotation(keys::CONTAINER)
+            }),
+            containers: containers.into_iter().map(container).collect(),
             labels,
         };
         let deletion_cost = raw.annotation(keys::DELETION_COST).and_then(|cost| cost.parse().ok());
-        Self { id: raw.identity(), facts, deletion_cost, pinned }
-    }
-}
-
-fn revision(pod: &Raw<Pod>, labels: &Labels) -> Option<Revision> {
-    let owner = pod
-        .metadata
-        .owner_references
-        .iter()
-        .flatten()
-        .find(|owner| owner.controller == Some(true))?;
-    let hash =
-        labels.get("pod-template-hash").or_else(|| labels.get("controller-revision-hash"))?;
-    // A Deployment's ReplicaSets are named after it, with the hash at the end.
-    let workload = owner.name.strip_suffix(&format!("-{hash}")).unwrap_or(&owner.name);
-    Some(Revision { workload: workload.to_owned(), hash: hash.clone() })
-}
-
-#[derive(Clone, Debug)]
-pub struct NodeRecord {
-    pub id: Identity,
-    pub zone: Option<String>,
-    pub cordoned: bool,
-}
-
-impl NodeRecord {
-    pub fn same_input_as(&self, other: &Self) -> bool {
-        (&self.zone, self.cordoned) == (&other.zone, other.cordoned)
-    }
-}
-
-impl From<Raw<Node>> for NodeRecord {
-    fn from(raw: Raw<Node>) -> Self {
-        #[derive(Deserialize)]
-        struct Spec {
-            #[serde(default)]
-            unschedulable: bool,
+        Self {
+            id: raw.identity(),
+            facts,
+            deletion_cost,
+            pinned,
+            gate: status.condition(keys::GATE).cloned(),
         }
-        let cordoned = raw.spec::<Spec>().is_ok_and(|spec| spec.unschedulable);
-        Self { id: raw.identity(), zone: raw.labels().remove(keys::ZONE), cordoned }
     }
 }

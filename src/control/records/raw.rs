@@ -26,6 +26,8 @@ pub struct Raw<K> {
     pub metadata: ObjectMeta,
     spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
+    /// Only a ControllerRevision has this.
+    pub(super) revision: Option<i64>,
     #[serde(skip)]
     kind: PhantomData<K>,
 }
@@ -68,6 +70,7 @@ impl<K> Clone for Raw<K> {
             metadata: self.metadata.clone(),
             spec: self.spec.clone(),
             status: self.status.clone(),
+            revision: self.revision,
             kind: PhantomData,
         }
     }

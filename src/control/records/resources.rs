@@ -1,6 +1,8 @@
 //! What the operator keeps of Sojourn's own resources.
 
 use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::{Value, json};
 
 use super::raw::{Identity, Raw};
 use crate::api::{
@@ -17,6 +19,8 @@ pub struct SessionRecord {
     pub status: Result<SessionStatus, String>,
     /// The server in a `move-to` annotation that names the present epoch.
     pub wants: Option<Box<str>>,
+    /// It has a `release` annotation that names the present epoch.
+    pub released: bool,
 }
 
 impl From<Raw<Session>> for SessionRecord {
@@ -35,6 +39,7 @@ impl From<Raw<Session>> for SessionRecord {
             wants: request
                 .filter(|(_, at)| at.parse().ok() == epoch)
                 .map(|(server, _)| server.into()),
+            released: raw.annotation(keys::RELEASE).is_some_and(|at| at.parse().ok() == epoch),
             status,
         }
     }
@@ -58,6 +63,8 @@ pub struct PoolRecord {
     pub id: Identity,
     pub labels: Labels,
     pub spec: Result<(ServerPoolSpec, Policy), String>,
+    /// If the spec cannot be used: enough of it to go on placing, draining and failing over.
+    pub salvaged: Option<(ServerPoolSpec, Policy)>,
     pub status: ServerPoolStatus,
 }
 
@@ -71,17 +78,46 @@ impl PoolRecord {
 
 impl From<Raw<ServerPool>> for PoolRecord {
     fn from(raw: Raw<ServerPool>) -> Self {
-        let with_policy = |spec: ServerPoolSpec| {
-            let policy = spec.to_policy().map_err(|invalid| invalid.to_string())?;
-            Ok((spec, policy))
-        };
+        let spec = raw.spec().and_then(with_policy);
         Self {
             id: raw.identity(),
             labels: raw.labels(),
-            spec: raw.spec().and_then(with_policy),
+            salvaged: spec.is_err().then(|| salvage(&raw.spec().ok()?)).flatten(),
+            spec,
             status: raw.status().unwrap_or_default(),
         }
     }
+}
+
+fn with_policy(spec: ServerPoolSpec) -> Result<(ServerPoolSpec, Policy), String> {
+    let policy = spec.to_policy().map_err(|invalid| invalid.to_string())?;
+    Ok((spec, policy))
+}
+
+/// Keeps each field that can be used, but nothing that would scale or make optional moves. `None`
+/// if it cannot be told which the servers are or how to hand over, since a guess would lose state.
+fn salvage(spec: &Value) -> Option<(ServerPoolSpec, Policy)> {
+    let decode = |spec: &Value| with_policy(ServerPoolSpec::deserialize(spec).ok()?).ok();
+    let migration = json!({ "handoff": spec["migration"]["handoff"], "paused": true });
+    let mut kept = json!({ "selector": spec["selector"], "port": spec["port"], "migration": migration, "placement": {} });
+    decode(&kept).filter(|_| spec["migration"].is_object() || spec["migration"].is_null())?;
+    let whole = ["capacity", "sites", "links"].map(|field| (None, field, &spec[field]));
+    let nested = ["placement", "migration"].into_iter().flat_map(|part| {
+        let fields = spec[part].as_object().into_iter().flatten();
+        fields.map(move |(field, value)| (Some(part), field.as_str(), value))
+    });
+    for (part, field, value) in whole.into_iter().chain(nested) {
+        let mut tried = kept.clone();
+        match part {
+            Some(part) => tried[part][field] = value.clone(),
+            None => tried[field] = value.clone(),
+        }
+        tried["migration"]["paused"] = true.into();
+        if decode(&tried).is_some() {
+            kept = tried;
+        }
+    }
+    decode(&kept)
 }
 
 #[derive(Clone, Debug)]

@@ -105,11 +105,7 @@ impl Scaling {
         now: Duration,
     ) -> Option<Effect> {
         self.follow(spec);
-        let is_staying = |server: &&ServerView| match &server.facts.pod {
-            Some(pod) => spec.selector.is_some() && !pod.facts.deleting,
-            None => spec.selector.is_none(),
-        };
-        let staying: Vec<_> = servers.iter().filter(is_staying).collect();
+        let staying = counted(spec, servers);
         let slot = sessions.engine().slot();
         if let Some(fleet) = &mut self.fleet
             && self.planned_in.replace(slot) != Some(slot)
@@ -161,4 +157,25 @@ impl Scaling {
 fn marked_pods(objects: &Objects) -> BTreeSet<String> {
     let marked = objects.pods.values().filter(|pod| pod.deletion_cost == Some(RETIRING));
     marked.map(|pod| pod.id.uid.to_string()).collect()
+}
+
+/// The servers that count towards a workload's replicas. A pod that has ended is no replica, though
+/// it stays until it is collected, and neither is one that merely has the same labels.
+fn counted<'a>(spec: &ServerPoolSpec, servers: &'a Servers) -> Vec<&'a ServerView> {
+    let is_replica = |server: &&ServerView| match &server.facts.pod {
+        Some(pod) => spec.selector.is_some() && !pod.facts.deleting && !pod.facts.ended,
+        None => spec.selector.is_none(),
+    };
+    let mut counted: Vec<_> = servers.iter().filter(is_replica).collect();
+    if let Some(workload) = spec.scaling.as_ref().and_then(|rules| rules.workload.as_ref()) {
+        let is_own = |server: &&ServerView| {
+            server.facts.revision().is_some_and(|revision| {
+                workload.name == revision.workload || workload.name == revision.name
+            })
+        };
+        if counted.iter().any(is_own) {
+            counted.retain(is_own);
+        }
+    }
+    counted
 }

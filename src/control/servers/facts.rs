@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::revisions::mark_superseded;
 use crate::api::reason::{Cause, Named, ServerReason};
 use crate::api::{Holder, Location, Port, ServerPoolSpec, ServerSpec, keys};
 use crate::control::effect::Endpoint;
@@ -27,10 +28,21 @@ pub struct ServerFacts {
     /// What makes it unfit for new sessions, though it may be alive.
     pub problem: Option<Cause<ServerReason>>,
     pub drain: Option<Cause<ServerReason>>,
+    /// Its node is going to be emptied.
+    pub doomed: Option<Cause<ServerReason>>,
     pub cordoned: bool,
-    /// A newer revision of its workload is ready.
+    /// Its Server has `cordon` or `drain`.
+    pub held_by_user: bool,
+    /// Another revision of its workload is to stay.
+    pub superseded: bool,
+    /// That revision has a ready pod.
     pub outdated: bool,
-    pub dead: bool,
+    /// Its pod has ended for good.
+    pub ended: bool,
+    /// Its pod's status says that the server's container is not running.
+    pub down: bool,
+    /// Since when that container has been running again, if it has restarted.
+    pub restarted_at: Option<Timestamp>,
     created: Timestamp,
 }
 
@@ -78,7 +90,7 @@ impl Selection<'_> {
         servers.extend(by_hand.map(|server| self.written_by_hand(server)));
         servers.sort_by(|a, b| (a.created, &a.holder.name).cmp(&(b.created, &b.holder.name)));
         self.check_coordinates(&mut servers);
-        mark_outdated(&mut servers);
+        mark_superseded(&mut servers, &self.objects.ranks);
         for server in servers.iter_mut().filter(|server| server.pod.is_none()) {
             server.offer.location =
                 self.positions.get(&server.holder.uid).copied().or(server.offer.location);
@@ -96,10 +108,11 @@ impl Selection<'_> {
         let node = facts.node.as_ref().and_then(|node| self.objects.nodes.get(node.as_str()));
         let written = server.and_then(|server| server.spec.as_ref().ok());
         let handoff_port = self.spec.migration.handoff.as_ref().map(|handoff| &handoff.port);
-        let container = [handoff_port, self.spec.port.as_ref()]
-            .into_iter()
-            .flatten()
-            .find_map(|port| facts.container(port));
+        // With a handoff the process tells of its own restarts, so no guess is needed.
+        let guessed_by = self.spec.port.as_ref().filter(|_| handoff_port.is_none());
+        let container = facts.server_container().or_else(|| facts.container_declaring(guessed_by?));
+        let all_down =
+            !facts.containers.is_empty() && facts.containers.iter().all(|container| container.down);
         let drains = [
             (facts.deleting, ServerReason::PodDeleted, "its pod is being deleted"),
             (
@@ -108,11 +121,6 @@ impl Selection<'_> {
                 "the pool needs fewer pods here",
             ),
             (!selected, ServerReason::PodNotSelected, "the pool no longer selects its pod"),
-            (
-                node.is_some_and(|node| node.cordoned),
-                ServerReason::NodeCordoned,
-                "its pod's node is cordoned",
-            ),
             (
                 written.is_some_and(|written| written.drain),
                 ServerReason::DrainRequested,
@@ -129,7 +137,13 @@ impl Selection<'_> {
             pod: Some(pod.clone()),
             selected,
             cordoned: written.is_some_and(|written| written.cordon),
-            dead: facts.ended || container.is_some_and(|container| container.down),
+            held_by_user: written.is_some_and(|written| written.cordon || written.drain),
+            doomed: node.and_then(|node| node.doomed.clone()),
+            ended: facts.ended,
+            down: container.map_or(all_down, |container| container.down),
+            restarted_at: container
+                .filter(|container| container.restarts > 0)
+                .and_then(|container| container.running_since),
             created: facts.created,
             drain: drains
                 .into_iter()
@@ -248,6 +262,18 @@ impl Selection<'_> {
 }
 
 impl ServerFacts {
+    pub fn revision(&self) -> Option<&Revision> {
+        self.pod.as_ref()?.facts.revision.as_ref()
+    }
+
+    pub fn is_deleting(&self) -> bool {
+        self.pod.as_ref().is_some_and(|pod| pod.facts.deleting)
+    }
+
+    pub fn is_gated(&self) -> bool {
+        self.pod.as_ref().is_some_and(|pod| pod.facts.gated)
+    }
+
     /// Notes a problem, unless there is one already, and goes on without the value.
     fn accept<T>(&mut self, value: Result<Option<T>, Cause<ServerReason>>) -> Option<T> {
         value.unwrap_or_else(|problem| {
@@ -287,29 +313,4 @@ fn parse_location(text: &str) -> Result<Location, Cause<ServerReason>> {
         ServerReason::InvalidOverride
             .because(format!("its pod's {} is {text:?}: {cure}", keys::LOCATION))
     })
-}
-
-/// Of the revisions of a workload that have a ready pod, the newest is the one that appeared last.
-fn mark_outdated(servers: &mut [ServerFacts]) {
-    let mut first_seen: BTreeMap<Revision, (Timestamp, bool)> = BTreeMap::new();
-    for facts in servers
-        .iter()
-        .filter_map(|found| Some(&found.pod.as_ref()?.facts))
-        .filter(|facts| !facts.deleting)
-    {
-        if let Some(revision) = &facts.revision {
-            first_seen.entry(revision.clone()).or_insert((facts.created, false)).1 |= facts.ready;
-        }
-    }
-    for found in servers {
-        let own = found
-            .pod
-            .as_ref()
-            .and_then(|pod| first_seen.get_key_value(pod.facts.revision.as_ref()?));
-        found.outdated = own.is_some_and(|(own, (since, _))| {
-            first_seen.iter().any(|(other, (other_since, ready))| {
-                other.workload == own.workload && *ready && other_since > since
-            })
-        });
-    }
 }

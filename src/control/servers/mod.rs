@@ -5,7 +5,9 @@
 
 mod facts;
 mod health;
+mod probation;
 mod probes;
+mod revisions;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,13 +16,17 @@ use std::time::Duration;
 pub use facts::{Selection, ServerFacts};
 use health::Judge;
 pub use health::ServerHealth;
+pub use probation::Crash;
+use probation::Records;
 use probes::Probes;
 
 use super::effect::{Effect, Endpoint};
-use super::sessions::Process;
-use crate::api::reason::{Cause, ServerReason};
+use super::event::ProbeFailure;
+use super::process::Process;
+use super::sessions::Sessions;
+use super::time::Now;
 use crate::api::{Holder, MigrationPolicy, ServerPhase};
-use crate::engine::Offer;
+use crate::engine::{Offer, SessionId};
 use crate::handoff::wire::Inventory;
 
 /// A server, and the verdict on it.
@@ -48,7 +54,8 @@ impl ServerView {
     }
 
     pub(super) fn offer(&self) -> Offer {
-        Offer { availability: self.health.availability, ..self.facts.offer.clone() }
+        let ServerHealth { availability, session_limit, .. } = self.health;
+        Offer { availability, session_limit, ..self.facts.offer.clone() }
     }
 }
 
@@ -60,6 +67,7 @@ pub struct Servers {
     left_out: Vec<Arc<str>>,
     probes: Probes,
     judge: Judge,
+    records: Records,
     views: Vec<ServerView>,
 }
 
@@ -77,6 +85,18 @@ impl Servers {
         self.judge.is_failover_held()
     }
 
+    /// The name of a pod whose sessions would be lost if it were deleted now: the other servers
+    /// have no room for them, and its controller makes no new pod until this one has gone.
+    pub fn undrainable<'a>(&self, sessions: &'a Sessions) -> Option<&'a str> {
+        let replaced_late = self.iter().filter(|server| {
+            let facts = &server.facts;
+            facts.pod.is_some()
+                && facts.endpoint.is_some()
+                && facts.revision().is_none_or(|revision| !revision.is_replica_set)
+        });
+        sessions.undrainable(replaced_late.map(ServerView::uid))
+    }
+
     /// Works out afresh which servers there are. [`judge`](Self::judge) them next.
     pub(super) fn select(&mut self, selection: &Selection<'_>, now: Duration) {
         let (facts, left_out) = selection.read();
@@ -90,16 +110,47 @@ impl Servers {
         &mut self,
         occupied: &BTreeSet<String>,
         rules: &MigrationPolicy,
-        now: Duration,
-    ) {
-        let verdicts = self.judge.judge(&self.facts, &self.probes, occupied, rules, now);
+        now: Now,
+    ) -> Vec<Crash> {
+        let mut verdicts =
+            self.judge.judge(&self.facts, &self.probes, occupied, rules, now.elapsed);
+        let all = self.facts.iter().zip(&mut verdicts);
+        let crashes = self
+            .records
+            .review(all.map(|(facts, health)| (facts, self.probes.of(facts), health)), now);
         let views = self.facts.iter().cloned().zip(verdicts);
         self.views = views.map(|(facts, health)| ServerView { facts, health }).collect();
+        crashes
     }
 
     /// Whether a verdict can change by the mere passing of time.
     pub(super) fn is_counting_down(&self) -> bool {
-        self.judge.is_counting_down()
+        self.judge.is_counting_down() || self.records.is_counting_down()
+    }
+
+    pub(super) fn get(&self, uid: &str) -> Option<&ServerView> {
+        self.iter().find(|server| server.uid() == uid)
+    }
+
+    /// A session has been activated on the server with this UID.
+    pub(super) fn arrived(&mut self, uid: &str) {
+        self.records.arrived(uid);
+    }
+
+    /// That server has failed to take a session. Says whether the servers have to be judged again.
+    pub(super) fn arrival_failed(
+        &mut self,
+        uid: &str,
+        session: SessionId,
+        cause: &str,
+        now: Duration,
+    ) -> bool {
+        self.records.arrival_failed(uid, session, cause, now)
+    }
+
+    /// A call to that server got no answer.
+    pub(super) fn doubt(&mut self, uid: &str, now: Duration) {
+        self.probes.doubt(uid, now);
     }
 
     /// A pod that the pool selects and cannot have.
@@ -131,7 +182,7 @@ impl Servers {
         &mut self,
         uid: &str,
         endpoint: &Endpoint,
-        answer: Result<&Inventory, &Cause<ServerReason>>,
+        answer: Result<&Inventory, &ProbeFailure>,
         sessions: usize,
         now: Duration,
     ) -> bool {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::facts::ServerFacts;
-use crate::api::reason::{Cause, ServerReason};
 use crate::control::effect::Endpoint;
+use crate::control::event::{ProbeFailure, Sign};
 use crate::handoff::wire::Inventory;
 
 /// Between probes of a server that is well, in a small pool.
@@ -21,22 +21,43 @@ pub struct Probe {
     /// The process that answered last, even if it does not any more.
     pub instance: Option<String>,
     pub draining: bool,
-    pub failure: Option<Cause<ServerReason>>,
+    pub failure: Option<ProbeFailure>,
+    /// Since when there has been no sign of life.
+    pub silent_since: Option<Duration>,
+    /// It found nothing there, and was sent after the pod's status said that the container is down.
+    pub confirms_down: bool,
 }
 
 impl Probe {
-    pub fn is_silent(&self) -> bool {
-        self.failure.as_ref().is_some_and(|cause| cause.reason == ServerReason::HandoffUnreachable)
+    pub fn sign(&self) -> Sign {
+        self.failure.as_ref().map_or(Sign::Alive, |failure| failure.sign)
     }
+}
+
+/// What Kubernetes says of a server. A change is a reason to ask it at once.
+#[derive(Clone, Copy, PartialEq)]
+struct Reported {
+    restarts: u32,
+    ready: bool,
+    down: bool,
+    draining: bool,
 }
 
 struct Target {
     endpoint: Endpoint,
-    /// What Kubernetes says of it. A change is a reason to ask at once.
-    signs: (u32, bool, bool),
+    reported: Reported,
     last: Option<Probe>,
     /// `None` while a probe is in flight.
     due: Option<Duration>,
+    /// Something has happened since that probe was sent.
+    overtaken: bool,
+}
+
+impl Target {
+    fn ask_soon(&mut self, now: Duration) {
+        self.overtaken = self.due.is_none();
+        self.due = self.due.map(|_| now);
+    }
 }
 
 #[derive(Default)]
@@ -58,22 +79,37 @@ impl Probes {
 
     pub fn follow(&mut self, servers: &[Arc<ServerFacts>], now: Duration) {
         let mut former = std::mem::take(&mut self.0);
-        for server in servers.iter().filter(|server| !server.dead) {
+        // An ended pod's IP may be anyone's by now.
+        for server in servers.iter().filter(|server| !server.ended) {
             let Some(endpoint) = server.endpoint.clone() else { continue };
-            let signs = (
-                server.holder.restarts,
-                server.pod.as_ref().is_some_and(|pod| pod.facts.ready),
-                server.drain.is_some(),
-            );
-            let target = match former
-                .remove(&server.holder.uid)
-                .filter(|target| target.endpoint == endpoint)
-            {
-                Some(target) if target.signs == signs => target,
-                Some(target) => Target { signs, due: target.due.map(|_| now), ..target },
-                None => Target { endpoint, signs, last: None, due: Some(now) },
+            let reported = Reported {
+                restarts: server.holder.restarts,
+                ready: server.pod.as_ref().is_some_and(|pod| pod.facts.ready),
+                down: server.down,
+                draining: server.drain.is_some(),
             };
+            let known =
+                former.remove(&server.holder.uid).filter(|target| target.endpoint == endpoint);
+            let mut target = known.unwrap_or(Target {
+                endpoint,
+                reported,
+                last: None,
+                due: Some(now),
+                overtaken: false,
+            });
+            if std::mem::replace(&mut target.reported, reported) != reported {
+                target.ask_soon(now);
+            }
             self.0.insert(server.holder.uid.clone(), target);
+        }
+    }
+
+    /// Has a server that seemed well asked at once.
+    pub fn doubt(&mut self, uid: &str, now: Duration) {
+        let seemed_well =
+            |target: &&mut Target| target.last.as_ref().is_some_and(|last| last.failure.is_none());
+        if let Some(target) = self.0.get_mut(uid).filter(seemed_well) {
+            target.ask_soon(now);
         }
     }
 
@@ -90,28 +126,34 @@ impl Probes {
         &mut self,
         uid: &str,
         endpoint: &Endpoint,
-        answer: Result<&Inventory, &Cause<ServerReason>>,
+        answer: Result<&Inventory, &ProbeFailure>,
         sessions: usize,
         now: Duration,
     ) -> bool {
         let Some(target) = self.0.get_mut(uid).filter(|target| target.endpoint == *endpoint) else {
             return false;
         };
+        let overtaken = std::mem::take(&mut target.overtaken);
         let (probe, wait) = match answer {
-            Ok(inventory) => (
-                Probe {
-                    instance: Some(inventory.instance.clone()),
-                    draining: inventory.draining,
-                    failure: None,
-                },
+            Ok(Inventory { instance, draining, .. }) => (
+                Probe { instance: Some(instance.clone()), draining: *draining, ..Probe::default() },
                 INTERVAL.max(Duration::from_secs_f64(sessions as f64 / SESSIONS_PER_SECOND)),
             ),
-            Err(cause) => (
-                Probe { failure: Some(cause.clone()), ..target.last.clone().unwrap_or_default() },
-                RETRY,
-            ),
+            Err(failure) => {
+                let last = target.last.clone().unwrap_or_default();
+                let silent = matches!(failure.sign, Sign::Absent | Sign::Silent);
+                let probe = Probe {
+                    failure: Some(failure.clone()),
+                    silent_since: silent.then(|| last.silent_since.unwrap_or(now)),
+                    confirms_down: failure.sign == Sign::Absent
+                        && target.reported.down
+                        && !overtaken,
+                    ..last
+                };
+                (probe, RETRY)
+            }
         };
-        target.due = Some(now + wait);
+        target.due = Some(if overtaken { now } else { now + wait });
         target.last.replace(probe.clone()) != Some(probe)
     }
 }

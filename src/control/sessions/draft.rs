@@ -2,25 +2,36 @@
 
 use jiff::Timestamp;
 
-use super::processes::Process;
-use crate::api::reason::{AbortReason, Cause, ConditionType, LossReason, Named, SessionReason};
+use crate::api::reason::{
+    AbortReason, Cause, ConditionType, LossReason, Named, QuarantineReason, SessionReason,
+};
 use crate::api::{Conditions, Holder, LastMove, Migration, SessionPhase, SessionStatus};
+use crate::control::process::Process;
 use crate::engine::{Algorithm, Plan, Reason};
 use crate::handoff::Epoch;
 
 /// The part of a status that says who owns the session. A write is good for as long as this is
 /// unchanged, whatever else has happened to the object.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(super) struct Ownership {
     epoch: u64,
     holder: Option<Holder>,
     moving_to: Option<String>,
+    moved_by: Option<u64>,
 }
 
 impl Ownership {
     pub fn of(status: &SessionStatus) -> Self {
         let moving_to = status.migration.as_ref().map(|migration| migration.to.clone());
-        Self { epoch: status.epoch, holder: status.holder.clone(), moving_to }
+        let moved_by = status.migration.as_ref().and_then(|migration| migration.operator);
+        Self { epoch: status.epoch, holder: status.holder.clone(), moving_to, moved_by }
+    }
+
+    /// Whether this is what is stored. CRDs that were not upgraded drop `migration.operator`.
+    pub fn matches(&self, stored: &Self) -> bool {
+        (self.epoch, &self.holder, &self.moving_to)
+            == (stored.epoch, &stored.holder, &stored.moving_to)
+            && (stored.moved_by.is_none() || stored.moved_by == self.moved_by)
     }
 }
 
@@ -29,6 +40,7 @@ pub(super) struct Draft {
     status: SessionStatus,
     generation: i64,
     now: Timestamp,
+    unserved: Option<String>,
 }
 
 impl Draft {
@@ -37,7 +49,7 @@ impl Draft {
         for condition in &mut status.conditions {
             condition.observed_generation = Some(generation);
         }
-        Self { status, generation, now }
+        Self { status, generation, now, unserved: None }
     }
 
     pub fn finish(self) -> SessionStatus {
@@ -48,7 +60,27 @@ impl Draft {
         self.status.phase = Some(SessionPhase::Assigned);
         self.status.server = Some(to.holder.name.clone());
         self.status.address = Some(to.address.clone());
-        self.conditions().set(ConditionType::Ready, true, SessionReason::Assigned.because(""));
+        self.set_ready();
+    }
+
+    /// Says why its present server does not serve it, if that is so. This holds until a commit.
+    pub fn unserved(&mut self, cause: Option<String>) {
+        self.unserved = cause;
+        if self.unserved.is_some() && self.status.server.is_some() {
+            self.set_ready();
+        }
+    }
+
+    fn set_ready(&mut self) {
+        let cause = match &self.unserved {
+            Some(cause) => SessionReason::ActivationFailed.because(cause),
+            None => SessionReason::Assigned.because(""),
+        };
+        self.conditions().set(ConditionType::Ready, cause.reason == SessionReason::Assigned, cause);
+    }
+
+    pub fn quarantine(&mut self, cause: Option<Cause<QuarantineReason>>) {
+        self.conditions().flag(ConditionType::Quarantined, cause);
     }
 
     /// Keeps the holder, if there is one: a pool that comes back finds its sessions where they were.
@@ -59,21 +91,23 @@ impl Draft {
         self.conditions().set(ConditionType::Ready, false, cause);
     }
 
-    pub fn intend(&mut self, to: &Process, reason: Reason) {
+    pub fn intend(&mut self, to: &Process, reason: Reason, operator: u64) {
         let migration = Migration {
             to: to.holder.name.clone(),
             reason: reason.name().to_owned(),
             start_time: self.now,
+            operator: Some(operator),
         };
         self.status.phase = Some(SessionPhase::Migrating);
         self.status.migration = Some(Box::new(migration));
     }
 
-    pub fn commit(&mut self, to: &Process, epoch: Epoch, reason: Reason) {
+    pub fn commit(&mut self, to: &Process, epoch: Epoch, reason: Reason, afresh: bool) {
+        self.unserved = None;
         self.assigned(to);
         self.status.epoch = epoch.0;
         self.status.migration = None;
-        if !reason.has_source() {
+        if afresh {
             self.status.state_epoch = epoch.0;
         }
         if let Some(from) = self.status.holder.replace(to.as_holder()) {
@@ -92,7 +126,9 @@ impl Draft {
         if !owner.address.is_empty() {
             self.assigned(owner);
         }
-        self.conditions().flag(ConditionType::HandoffFailed, cause);
+        if let Some(cause) = cause {
+            self.conditions().set(ConditionType::HandoffFailed, true, cause);
+        }
     }
 
     pub fn plan(&mut self, plan: Option<Plan>) {

@@ -7,13 +7,16 @@
 
 mod dirty;
 mod draft;
+mod failures;
 mod moves;
 mod operation;
 mod processes;
 mod repair;
+mod rescue;
 mod restate;
 mod sites;
 mod slots;
+mod suspects;
 mod sync;
 mod table;
 #[cfg(test)]
@@ -24,15 +27,18 @@ use std::time::Duration;
 
 use dirty::Dirty;
 use operation::InFlight;
-pub use processes::Process;
 use processes::Processes;
 use slots::Slots;
+use suspects::Suspects;
 use table::Table;
 
 use super::effect::{Effect, Report};
+use super::process::Process;
 use super::time::Now;
 use crate::api::{Holder, SessionPhase};
-use crate::engine::{Decision, Gauges, Load, Obstacle, Offer, Policy, Pool, SessionId, Usage};
+use crate::engine::{
+    Assignment, Decision, Gauges, Load, Mobility, Obstacle, Offer, Policy, Pool, SessionId, Usage,
+};
 
 /// Status writes in flight. More gains the API server nothing.
 const WRITE_WINDOW: usize = 32;
@@ -45,6 +51,28 @@ pub struct Settings {
     pub handoff_timeout: Option<Duration>,
 }
 
+/// How a session's calls went, which is evidence about servers. These go by their UIDs.
+pub enum Outcome {
+    Arrived {
+        server: String,
+    },
+    /// It was called to take a session, and did not.
+    NotTaken {
+        server: String,
+        session: SessionId,
+        cause: String,
+    },
+    Unanswered {
+        server: String,
+    },
+    /// Of a move with a handoff.
+    MoveEnded {
+        from: String,
+        to: String,
+        failure: Option<String>,
+    },
+}
+
 pub struct Sessions {
     engine: Pool,
     processes: Processes,
@@ -52,7 +80,11 @@ pub struct Sessions {
     dirty: Dirty,
     in_flight: InFlight,
     slots: Slots,
+    suspects: Suspects,
     effects: VecDeque<Effect>,
+    outcomes: Vec<Outcome>,
+    /// Marks the moves that this operator begins.
+    operator: u64,
     now: Now,
     handoff_timeout: Option<Duration>,
     /// Says that there is no pool, if there is none. Its sessions are then only marked as pending.
@@ -61,7 +93,7 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(operator: u64) -> Self {
         let policy = Policy::default();
         Self {
             slots: Slots::new(policy.slot),
@@ -70,7 +102,10 @@ impl Sessions {
             table: Table::default(),
             dirty: Dirty::default(),
             in_flight: InFlight::default(),
+            suspects: Suspects::default(),
             effects: VecDeque::new(),
+            outcomes: Vec::new(),
+            operator,
             now: Now::default(),
             handoff_timeout: None,
             missing_pool: None,
@@ -81,7 +116,7 @@ impl Sessions {
     /// For the sessions of a pool that does not exist.
     pub(super) fn without_pool(name: &str) -> Self {
         let message = format!("there is no ServerPool {name:?} in this namespace: create it");
-        Self { missing_pool: Some(message), ..Self::new() }
+        Self { missing_pool: Some(message), ..Self::new(0) }
     }
 
     pub(super) fn configure(&mut self, Settings { policy, handoff_timeout }: Settings) {
@@ -103,13 +138,13 @@ impl Sessions {
                 self.adopt(session);
             }
         }
-        self.give_up_on_the_dead();
+        self.stop_waiting_in_vain();
     }
 
     /// The answer to [`Effect::Verify`].
     pub(super) fn verified(&mut self, holder: Holder, gone: bool) {
         if self.processes.verified(&mut self.engine, holder, gone, self.now.elapsed) {
-            self.give_up_on_the_dead();
+            self.stop_waiting_in_vain();
         }
     }
 
@@ -154,6 +189,58 @@ impl Sessions {
             }
         }
         self.effects.pop_front()
+    }
+
+    pub(super) fn take_outcomes(&mut self) -> Vec<Outcome> {
+        std::mem::take(&mut self.outcomes)
+    }
+
+    /// Asks for one session to be moved from any of `sources` to `target`, and says whether there
+    /// is one that could be. Each `attempt` takes another, in case the last was at fault itself.
+    pub(super) fn send_one<'a>(
+        &mut self,
+        sources: impl Iterator<Item = &'a str>,
+        target: &str,
+        attempt: usize,
+    ) -> bool {
+        let Some(target) = self.processes.member(target).filter(|_| self.handoff_timeout.is_some())
+        else {
+            return false;
+        };
+        let sources = sources.filter_map(|uid| self.processes.member(uid));
+        let mut sessions: Vec<_> =
+            sources.flat_map(|source| self.engine.sessions_on(source)).collect();
+        sessions.retain(|&session| {
+            self.engine.demand(session).mobility != Mobility::Never
+                && self.suspects.quarantine(session).is_none()
+                && self.engine.exclusion(session, target).is_none()
+        });
+        let any = !sessions.is_empty();
+        sessions.retain(|&session| self.table[session].operation.is_none());
+        if let Some(index) = attempt.checked_rem(sessions.len()) {
+            // The hard rules have just been checked.
+            let _ = self.engine.request_move(sessions[index], target);
+        }
+        any
+    }
+
+    /// Whether a session is on its way to the server with this UID, or is being activated there.
+    pub(super) fn is_moving_to(&self, uid: &str) -> bool {
+        self.table
+            .operations()
+            .filter_map(|(_, operation)| operation.script())
+            .any(|script| script.winner().holder.uid == uid)
+    }
+
+    /// The name of the first of these servers whose sessions would not all find room elsewhere.
+    pub(super) fn undrainable<'a>(&self, uids: impl Iterator<Item = &'a str>) -> Option<&str> {
+        let server =
+            self.engine.undrainable(uids.filter_map(|uid| self.processes.member(uid))).next()?;
+        Some(&self.processes.get(server).holder.name)
+    }
+
+    pub fn quarantined(&self) -> usize {
+        self.suspects.quarantined()
     }
 
     /// Begins nothing new from here on.
@@ -214,6 +301,9 @@ impl Sessions {
 
     fn carry_out(&mut self, decision: &Decision) {
         match *decision {
+            // Its owner has died, and going back keeps the state.
+            Decision::Assign(Assignment { session, .. }) | Decision::Wait(session, _)
+                if self.take_back(session) => {}
             Decision::Assign(assignment) => self.begin(assignment),
             Decision::Revise(session) => self.dirty.mark_urgent(session, self.now.elapsed),
             Decision::Wait(session, obstacle) => {

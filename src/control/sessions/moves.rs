@@ -6,26 +6,27 @@
 
 use std::time::Duration;
 
-use super::Sessions;
 use super::draft::Ownership;
 use super::operation::{Move, Operation, Work, Write};
-use super::processes::Process;
+use super::rescue::Fallback;
+use super::suspects::Admission;
+use super::{Outcome, Sessions};
 use crate::api::SessionStatus;
 use crate::api::reason::{AbortReason, Named, WarningReason};
 use crate::control::effect::{Effect, Report, Request, Ticket};
-use crate::control::event::Written;
+use crate::control::event::{CallFailure, Fate, Written};
 use crate::control::handoff::{Action, Handoff, Step};
+use crate::control::process::Process;
 use crate::control::time::Backoff;
-use crate::engine::{Assignment, Availability, Reason, ServerId, SessionId};
+use crate::engine::{Assignment, Reason, ServerId, SessionId};
 use crate::handoff::Epoch;
 use crate::handoff::wire::{Call, Verb};
 
 /// Before a write that got no answer is made again.
 const WRITE_BACKOFF: Backoff =
     Backoff { first: Duration::from_millis(50), longest: Duration::from_secs(2) };
-/// Before a session whose operation failed is touched again.
-const SESSION_BACKOFF: Backoff =
-    Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(60) };
+/// Before a suspect whose servers are all trying another is looked at again.
+const SUSPECT_WAIT: Duration = Duration::from_millis(250);
 
 impl Sessions {
     /// The answer to [`Effect::Write`].
@@ -58,7 +59,7 @@ impl Sessions {
             {
                 let message = format!("the API server refused its status: {cause}");
                 self.report(session, Report::Warning(WarningReason::WriteRefused.because(message)));
-                self.fail(session, cause);
+                self.give_up(session, cause);
             }
             Written::Refused(_) | Written::Unknown => {
                 let Some(write) =
@@ -74,11 +75,13 @@ impl Sessions {
     }
 
     /// The answer to [`Effect::Call`].
-    pub fn called(&mut self, ticket: Ticket, outcome: Result<(), String>) {
-        match outcome {
-            _ if !self.is_current(ticket) => {}
-            Ok(()) => self.succeed(ticket.session),
-            Err(cause) => self.fail(ticket.session, cause),
+    pub fn called(&mut self, ticket: Ticket, outcome: Result<(), CallFailure>) {
+        if self.is_current(ticket) {
+            self.note_call(ticket.session, outcome.as_ref().err());
+            match outcome {
+                Ok(()) => self.succeed(ticket.session),
+                Err(failure) => self.fail(ticket.session, failure),
+            }
         }
     }
 
@@ -89,6 +92,14 @@ impl Sessions {
     }
 
     pub(super) fn begin(&mut self, Assignment { session, from, to, reason }: Assignment) {
+        match self.suspects.admission(session, to, self.now.elapsed) {
+            Admission::Yes => {}
+            // The engine now looks for another server first.
+            _ if !self.engine.has_tried(session, to) => return self.engine.cancel(session),
+            Admission::Reluctantly => {}
+            Admission::Later => return self.wait(session, SUSPECT_WAIT),
+        }
+        self.suspects.bound_for(session, to, self.now.elapsed);
         let source = from.map(|from| self.processes.get(from).clone());
         let target = self.processes.get(to).clone();
         let script = match source {
@@ -99,7 +110,15 @@ impl Sessions {
         };
         let loss = from.filter(|_| reason == Reason::Failover).map(|from| self.loss(from));
         self.table[session].obstacle = None;
-        self.start_move(session, Move { reason, loss, ..Move::new(script, self.now.elapsed) });
+        self.start_move(
+            session,
+            Move {
+                reason,
+                loss,
+                afresh: !reason.has_source(),
+                ..Move::new(script, self.now.elapsed)
+            },
+        );
     }
 
     /// Aborts a move that the status records and that no operation here is driving.
@@ -119,13 +138,18 @@ impl Sessions {
 
     /// Activates a session on the server that its status names.
     pub(super) fn settle(&mut self, session: SessionId, owner: ServerId) {
-        let script = Handoff::settle(self.epoch(session), self.processes.get(owner).clone());
+        let (epoch, owner) = (self.epoch(session), self.processes.get(owner).clone());
+        let script = match self.table[session].own_epoch == epoch {
+            true => Handoff::settle(epoch, owner),
+            false => Handoff::take_over(epoch, owner),
+        };
         self.start_move(session, Move::new(script, self.now.elapsed));
     }
 
     pub(super) fn restate(&mut self, session: SessionId) {
-        // A operation that is running ends by looking at the status again.
+        // An operation that is running ends by looking at the status again.
         if self.table.get(session).is_some_and(|entry| entry.operation.is_none())
+            && !self.take_back(session)
             && self.restated(session).is_some()
         {
             self.start(session, Work::Restate(None));
@@ -135,80 +159,24 @@ impl Sessions {
 
     /// Compares a new version of a session with what its operation expects.
     pub(super) fn status_changed(&mut self, session: SessionId) {
-        let entry = &mut self.table[session];
+        let entry = &self.table[session];
         let stored = entry.record.status.as_ref().ok().map(Ownership::of);
-        match &entry.operation {
-            Some(operation)
-                if operation.is_backing_off() && stored.as_ref() == Some(&operation.stored) =>
-            {
-                self.adopt(session)
-            }
-            Some(operation) if stored.as_ref() == Some(&operation.stored) => {}
-            Some(operation)
-                if operation
-                    .write
-                    .as_ref()
-                    .is_some_and(|write| Some(&write.outcome) == stored.as_ref()) =>
-            {
-                self.succeed(session);
-            }
-            _ => self.end(session),
-        }
-    }
-
-    /// Stops waiting for servers that will not answer, and for backoffs that a death has made pointless.
-    pub(super) fn give_up_on_the_dead(&mut self) {
-        let is_dead = |server| {
-            matches!(
-                self.engine.offer(server).availability,
-                Availability::Failed | Availability::Gone
-            )
+        let Some((operation, stored)) = entry.operation.as_ref().zip(stored) else {
+            return self.end(session);
         };
-        let dead: Vec<_> = self
-            .processes
-            .iter()
-            .filter(|&(server, _)| is_dead(server))
-            .map(|(_, process)| process)
-            .collect();
-        if dead.is_empty() {
-            return;
-        }
-        let is_stuck = |session, operation: &Operation| match operation
-            .script()
-            .and_then(Handoff::action)
-        {
-            Some(Action::Call { server, peer, .. }) => peer
-                .into_iter()
-                .chain([server])
-                .any(|process| dead.iter().any(|dead| dead.is(&process.as_holder()))),
-            _ => operation.is_backing_off() && self.engine.server_of(session).is_some_and(is_dead),
-        };
-        let stuck: Vec<_> = self
-            .table
-            .operations()
-            .filter(|&(session, operation)| is_stuck(session, operation))
-            .map(|(id, operation)| (id, operation.is_backing_off()))
-            .collect();
-        for (session, backing_off) in stuck {
-            if backing_off {
-                self.end(session)
-            } else {
-                self.fail(session, "a server died".to_owned())
+        if operation.stored.matches(&stored) {
+            if operation.is_backing_off() {
+                self.adopt(session);
             }
-        }
-    }
-
-    /// Aborts the moves that have not frozen their session yet, which may be far from done.
-    pub(super) fn abort_unfrozen_moves(&mut self) {
-        let preparing = |operation: &Operation| operation.step() == Some(Step::Prepare);
-        let preparing = self.table.operations().filter(|(_, operation)| preparing(operation));
-        for session in preparing.map(|(session, _)| session).collect::<Vec<_>>() {
-            self.fail(session, "the operator is stopping".to_owned());
+        } else if operation.write.as_ref().is_some_and(|write| write.outcome.matches(&stored)) {
+            self.succeed(session);
+        } else {
+            self.end(session);
         }
     }
 
     pub(super) fn drop_operation(&mut self, session: SessionId) {
-        let operation = self.table[session].operation.take();
+        let operation = self.table.set_operation(session, None);
         self.in_flight.writes -=
             usize::from(operation.is_some_and(|operation| operation.write.is_some()));
     }
@@ -239,22 +207,22 @@ impl Sessions {
         Epoch(self.table[session].record.status.as_ref().map_or(0, |status| status.epoch))
     }
 
-    fn start_move(&mut self, session: SessionId, handoff: Move) {
+    pub(super) fn start_move(&mut self, session: SessionId, handoff: Move) {
         self.start(session, Work::Move(handoff));
         self.act(session);
     }
 
-    fn start(&mut self, session: SessionId, work: Work) {
+    pub(super) fn start(&mut self, session: SessionId, work: Work) {
         self.drop_operation(session);
         self.engine.set_suspended(session, true);
-        let entry = &mut self.table[session];
-        let stored =
-            Ownership::of(entry.record.status.as_ref().unwrap_or(&SessionStatus::default()));
-        entry.operation = Some(Box::new(Operation { work, serial: 0, stored, write: None }));
+        let stored = Ownership::of(
+            self.table[session].record.status.as_ref().unwrap_or(&SessionStatus::default()),
+        );
+        self.table.set_operation(session, Some(Operation { work, serial: 0, stored, write: None }));
     }
 
     /// Makes, or repeats, the operation's present write or call.
-    fn act(&mut self, session: SessionId) {
+    pub(super) fn act(&mut self, session: SessionId) {
         let ticket = self.issue_ticket(session);
         let (draft, plan) = (self.draft(session), self.engine.plan(session));
         let (Some(operation), Some(mut draft)) = (self.table[session].operation.as_deref(), draft)
@@ -263,7 +231,7 @@ impl Sessions {
         };
         let handoff = match &operation.work {
             Work::Move(handoff) => handoff,
-            Work::BackOff => return self.end(session),
+            Work::BackOff { .. } => return self.end(session),
             Work::Restate(_) => {
                 let Some((status, loss)) = self.restated(session) else { return self.end(session) };
                 if let Some(operation) = self.table.operation(session) {
@@ -274,9 +242,9 @@ impl Sessions {
         };
         match handoff.script.action() {
             None => return self.conclude(session),
-            Some(Action::Intend { to }) => draft.intend(to, handoff.reason),
+            Some(Action::Intend { to }) => draft.intend(to, handoff.reason, self.operator),
             Some(Action::Commit { to, epoch }) => {
-                draft.commit(to, epoch, handoff.reason);
+                draft.commit(to, epoch, handoff.reason, handoff.afresh);
                 draft.plan(plan);
                 if let Some(loss) = &handoff.loss {
                     draft.lose_state(loss);
@@ -287,10 +255,36 @@ impl Sessions {
             }
             Some(Action::Call { server, verb, epoch, peer }) => {
                 let request = self.request(session, server, verb, epoch, peer.map(|peer| &**peer));
-                return self.call(ticket, verb, request, handoff.began);
+                let (server, began, with_state) =
+                    (server.clone(), handoff.began, handoff.script.carries_state());
+                let resumes = handoff.failed.is_some() || handoff.failure.is_some();
+                if verb == Verb::Activate && !self.may_activate(session, &server) {
+                    return self
+                        .fail(session, Fate::Undelivered.because("it died or stopped answering"));
+                }
+                let arrives =
+                    matches!(verb, Verb::Prepare | Verb::Load | Verb::Activate) && !resumes;
+                if let Some(server) = self.processes.running(&server).filter(|_| arrives) {
+                    self.suspects.arriving(session, server, with_state, self.now.elapsed);
+                }
+                return self.call(ticket, verb, request, began);
             }
         }
         self.write(ticket, draft.finish());
+    }
+
+    /// A target that is out of reach is not called while the source can go on with nothing lost.
+    fn may_activate(&mut self, session: SessionId, owner: &Process) -> bool {
+        let fallback = self.table[session].fallback.as_ref();
+        let can_go_back = fallback
+            .is_some_and(|fallback| !fallback.may_be_behind && self.answers(&fallback.source));
+        if can_go_back && !self.answers(owner) {
+            return false;
+        }
+        if let Some(fallback) = &mut self.table[session].fallback {
+            fallback.may_be_behind = true;
+        }
+        true
     }
 
     fn write(&mut self, ticket: Ticket, status: SessionStatus) {
@@ -311,7 +305,7 @@ impl Sessions {
         let (request, timeout) = match (request, self.handoff_timeout, verb) {
             (Some(request), Some(timeout), _) => (request, timeout),
             (.., Verb::Release) | (_, None, Verb::Activate) => return self.succeed(session),
-            _ => return self.fail(session, "the server has no handoff port".to_owned()),
+            _ => return self.give_up(session, "the server has no handoff port"),
         };
         match verb {
             // Nothing waits for it: the next inventory shows whether it has to be repeated.
@@ -326,7 +320,7 @@ impl Sessions {
                 Some(timeout) => {
                     self.effects.push_back(Effect::Call { ticket: Some(ticket), request, timeout })
                 }
-                None => self.fail(session, "the handoff's time ran out".to_owned()),
+                None => self.give_up(session, "the handoff's time ran out"),
             },
         }
     }
@@ -343,12 +337,25 @@ impl Sessions {
                 }
                 return self.end(session);
             }
-            Some(Work::BackOff) | None => return,
+            Some(Work::BackOff { .. }) | None => return,
         };
         let mut reports = Vec::new();
         match handoff.script.step() {
             Step::Prepare => handoff.froze = Some(now),
+            Step::Load => {
+                let earlier =
+                    entry.fallback.take().map(|last| Box::new(Fallback { earlier: None, ..*last }));
+                let fallback = |source| Fallback {
+                    source,
+                    epoch: epoch.next(),
+                    may_be_behind: false,
+                    earlier,
+                };
+                entry.fallback = handoff.script.loser().cloned().map(fallback).map(Box::new);
+            }
+            Step::Abort => entry.own_epoch = epoch,
             Step::Commit => {
+                entry.own_epoch = epoch;
                 let last_move = entry
                     .record
                     .status
@@ -364,11 +371,18 @@ impl Sessions {
                     None => Report::Placed { waited: now - entry.unplaced_since },
                 });
                 reports.extend(handoff.loss.take().map(Report::StateLost));
-                entry.failures = 0;
             }
             Step::Activate => {
-                entry.active_at = epoch;
-                let froze = handoff.froze.filter(|_| !handoff.failed && handoff.failure.is_none());
+                if handoff.failed.is_none() {
+                    entry.failures = 0;
+                }
+                let froze =
+                    handoff.froze.filter(|_| handoff.failed.is_none() && handoff.failure.is_none());
+                if let Some(source) = handoff.script.loser().filter(|_| froze.is_some()) {
+                    let (from, to) =
+                        (source.holder.uid.clone(), handoff.script.winner().holder.uid.clone());
+                    self.outcomes.push(Outcome::MoveEnded { from, to, failure: None });
+                }
                 reports.extend(froze.map(|froze| Report::HandedOff {
                     took: now - handoff.began,
                     paused: now - froze,
@@ -381,6 +395,7 @@ impl Sessions {
         match step {
             Step::Commit => self.engine.confirm(session),
             Step::Abort => self.engine.cancel(session),
+            Step::Activate => self.is_active(session),
             _ => {}
         }
         for report in reports {
@@ -389,47 +404,13 @@ impl Sessions {
         self.act(session);
     }
 
-    fn fail(&mut self, session: SessionId, cause: String) {
-        self.close_write(session, false);
-        let Some(Operation { work: Work::Move(handoff), .. }) = self.table.operation(session)
-        else {
-            return self.back_off(session);
-        };
-        let step = handoff.script.step();
-        handoff.fail(&cause);
-        self.report(session, Report::StepFailed { step, cause });
-        self.act(session);
-    }
-
-    fn conclude(&mut self, session: SessionId) {
-        let failed = self.table.operation(session).is_some_and(|operation| operation.has_failed());
-        let home_is_dead = self.engine.bound_for(session).is_none()
-            && self.engine.server_of(session).is_some_and(|home| {
-                matches!(
-                    self.engine.offer(home).availability,
-                    Availability::Failed | Availability::Gone
-                )
-            });
-        if failed && !home_is_dead { self.back_off(session) } else { self.end(session) }
-    }
-
-    fn back_off(&mut self, session: SessionId) {
-        self.engine.cancel(session);
-        self.start(session, Work::BackOff);
-        let (ticket, entry) = (self.issue_ticket(session), &mut self.table[session]);
-        let wait = SESSION_BACKOFF.after(entry.failures.into());
-        entry.failures = entry.failures.saturating_add(1);
-        self.in_flight.wake_at(self.now.elapsed + wait, ticket);
-        self.adopt(session);
-    }
-
-    fn end(&mut self, session: SessionId) {
+    pub(super) fn end(&mut self, session: SessionId) {
         self.drop_operation(session);
         self.engine.cancel(session);
         self.adopt(session);
     }
 
-    fn close_write(&mut self, session: SessionId, happened: bool) {
+    pub(super) fn close_write(&mut self, session: SessionId, happened: bool) {
         let Some(operation) = self.table.operation(session) else { return };
         let Some(write) = operation.write.take() else { return };
         if happened {
@@ -438,7 +419,7 @@ impl Sessions {
         self.in_flight.writes -= 1;
     }
 
-    fn issue_ticket(&mut self, session: SessionId) -> Ticket {
+    pub(super) fn issue_ticket(&mut self, session: SessionId) -> Ticket {
         let ticket = self.in_flight.issue(session);
         if let Some(operation) = self.table.operation(session) {
             operation.serial = ticket.serial;

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::draft::Ownership;
-use super::processes::Process;
 use crate::api::reason::{AbortReason, Cause, LossReason, Named};
 use crate::control::effect::Ticket;
+use crate::control::event::{CallFailure, Fate};
 use crate::control::handoff::{Handoff, Step};
+use crate::control::process::Process;
 use crate::engine::{Reason, SessionId};
 
 pub(super) struct Operation {
@@ -26,20 +27,22 @@ pub(super) enum Work {
     Move(Move),
     /// A write that moves nothing, and the loss that it reports, if any.
     Restate(Option<Cause<LossReason>>),
-    /// A wait after a failure.
-    BackOff,
+    /// A wait after a failure. One that began before its server was draining ends when that does.
+    BackOff { draining: bool },
 }
 
 pub(super) struct Move {
     pub script: Handoff<Arc<Process>>,
     pub reason: Reason,
+    /// The new owner makes the session from nothing.
+    pub afresh: bool,
     pub loss: Option<Cause<LossReason>>,
     pub began: Duration,
     pub froze: Option<Duration>,
     /// Why it is being aborted.
     pub failure: Option<Cause<AbortReason>>,
-    /// One of its steps has failed. A move that an earlier leader left half done has no such step.
-    pub failed: bool,
+    /// The step that failed, and how. A move that an earlier leader left half done has none.
+    pub failed: Option<(Step, Fate)>,
 }
 
 /// A write that is under way.
@@ -56,17 +59,20 @@ impl Operation {
     }
 
     pub fn is_backing_off(&self) -> bool {
-        matches!(self.work, Work::BackOff)
+        matches!(self.work, Work::BackOff { .. })
     }
 
-    pub fn has_failed(&self) -> bool {
-        matches!(self.work, Work::Move(Move { failed: true, .. }))
+    pub fn as_move(&mut self) -> Option<&mut Move> {
+        match &mut self.work {
+            Work::Move(handoff) => Some(handoff),
+            Work::Restate(_) | Work::BackOff { .. } => None,
+        }
     }
 
     pub fn script(&self) -> Option<&Handoff<Arc<Process>>> {
         match &self.work {
             Work::Move(handoff) => Some(&handoff.script),
-            Work::Restate(_) | Work::BackOff => None,
+            Work::Restate(_) | Work::BackOff { .. } => None,
         }
     }
 }
@@ -76,16 +82,17 @@ impl Move {
         Self {
             script,
             reason: Reason::Placed,
+            afresh: false,
             loss: None,
             began,
             froze: None,
             failure: None,
-            failed: false,
+            failed: None,
         }
     }
 
     /// The present step has failed.
-    pub fn fail(&mut self, cause: &str) {
+    pub fn fail(&mut self, CallFailure { fate, message }: &CallFailure) {
         let step = self.script.step();
         let reason = match step {
             Step::Prepare => Some(AbortReason::PrepareFailed),
@@ -94,8 +101,8 @@ impl Move {
             Step::Commit => Some(AbortReason::CommitFailed),
             _ => None,
         };
-        self.failure = reason.map(|reason| reason.because(format!("{step:?}: {cause}")));
-        self.failed = true;
+        self.failure = reason.map(|reason| reason.because(format!("{step:?}: {message}")));
+        self.failed = self.failed.or(Some((step, *fate)));
         self.script.failed();
     }
 }

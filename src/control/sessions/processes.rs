@@ -9,47 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::api::Holder;
-use crate::control::effect::Endpoint;
+use crate::control::process::Process;
 use crate::engine::{Availability, Offer, Pool, ServerId};
-use crate::handoff::wire::Peer;
 
 /// Between questions about a holder that is no member and has not been found dead.
 const VERIFY_INTERVAL: Duration = Duration::from_secs(1);
-
-/// One run of one server, and how to reach it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Process {
-    pub holder: Holder,
-    /// Where clients connect.
-    pub address: String,
-    pub endpoint: Option<Endpoint>,
-}
-
-impl Process {
-    pub fn peer(&self) -> Option<Peer> {
-        Some(Peer {
-            address: self.address.clone(),
-            handoff_address: self.endpoint.as_ref()?.address.clone(),
-            instance: self.holder.instance.clone()?,
-        })
-    }
-
-    /// Whether this is the process that `holder` names, as far as can be told.
-    pub fn is(&self, holder: &Holder) -> bool {
-        match (&holder.instance, &self.holder.instance) {
-            (Some(theirs), Some(ours)) => theirs == ours,
-            (Some(_), None) => holder.uid == self.holder.uid,
-            // Fewer restarts than the status knows of only means that our cache is behind.
-            (None, _) => holder.uid == self.holder.uid && self.holder.restarts <= holder.restarts,
-        }
-    }
-
-    /// How a status should name this process.
-    pub fn as_holder(&self) -> Holder {
-        let restarts = if self.holder.instance.is_some() { 0 } else { self.holder.restarts };
-        Holder { restarts, ..self.holder.clone() }
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Processes {
@@ -78,6 +42,14 @@ impl Processes {
 
     pub fn named(&self, name: &str) -> Option<ServerId> {
         self.members.values().copied().find(|server| self.processes[server].holder.name == name)
+    }
+
+    /// The member that `process` is, if it is still running as far as is known.
+    pub fn running(&self, process: &Process) -> Option<ServerId> {
+        let by_instance =
+            process.holder.instance.as_ref().and_then(|instance| self.instances.get(instance));
+        let member = by_instance.or_else(|| self.members.get(&process.holder.uid)).copied();
+        member.filter(|server| self.processes[server].is(&process.as_holder()))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (ServerId, &Process)> {

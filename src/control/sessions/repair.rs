@@ -3,9 +3,13 @@
 //! An inventory and a cached status are both old by the time they meet. That is safe, because every
 //! call made here carries the status's own epoch: if anything has happened since, the call loses.
 
-use super::{Process, Sessions};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Sessions;
 use crate::control::effect::{Effect, Request};
-use crate::engine::SessionId;
+use crate::control::process::Process;
+use crate::engine::{ServerId, SessionId};
 use crate::handoff::Epoch;
 use crate::handoff::wire::{Call, Held, Inventory, Stage, Verb};
 
@@ -20,12 +24,15 @@ impl Sessions {
         if process.holder.instance.as_ref() != Some(&inventory.instance) {
             return;
         }
+        self.suspects.answered(server, self.now.elapsed);
         let limit = self.effects.len() + REPAIRS_AT_ONCE;
+        let mut own = HashMap::with_capacity(inventory.sessions.len());
         for held in &inventory.sessions {
             let session = self.table.id(held.name.as_str());
             match session.filter(|&session| *self.table[session].record.id.uid == held.uid) {
                 Some(session) if self.engine.server_of(session) == Some(server) => {
-                    self.check_own(session, held)
+                    own.insert(session, held.stage);
+                    self.check_own(session, held);
                 }
                 _ if self.effects.len() >= limit => {}
                 Some(session) => self.check_copy(session, &process, held),
@@ -34,14 +41,33 @@ impl Sessions {
                 ),
             }
         }
-        let inactive = self.engine.sessions_on(server).filter(|&session| {
-            let entry = &self.table[session];
-            entry.operation.is_none()
-                && entry.record.status.is_ok()
-                && entry.active_at != self.epoch(session)
-        });
-        for session in inactive.take(REPAIRS_AT_ONCE).collect::<Vec<_>>() {
-            self.settle(session, server);
+        self.check_residents(server, &own);
+    }
+
+    /// Activates the sessions that `server` should serve and does not. `listed` has those that it holds.
+    fn check_residents(&mut self, server: ServerId, listed: &HashMap<SessionId, Stage>) {
+        let mut repairs = 0;
+        for session in self.engine.sessions_on(server).collect::<Vec<_>>() {
+            let (stage, epoch) = (listed.get(&session).copied(), self.epoch(session));
+            let entry = &mut self.table[session];
+            if let Some(unserved) = &mut entry.unserved {
+                unserved.never_began = !matches!(stage, Some(Stage::Active | Stage::Frozen));
+            }
+            let (idle, was_active) = (
+                entry.operation.is_none() && entry.record.status.is_ok(),
+                entry.active_at == epoch,
+            );
+            // The first inventory that misses it may have been taken before it arrived.
+            let missed = idle && was_active && stage.is_none();
+            let forgotten = std::mem::replace(&mut entry.missed, missed) && missed;
+            if idle && (forgotten || !was_active) && repairs < REPAIRS_AT_ONCE {
+                repairs += 1;
+                if forgotten {
+                    self.make_anew(session, server)
+                } else {
+                    self.settle(session, server)
+                }
+            }
         }
     }
 
@@ -58,20 +84,24 @@ impl Sessions {
 
     fn check_own(&mut self, session: SessionId, held: &Held) {
         if held.epoch == self.epoch(session) && held.stage == Stage::Active {
-            self.table[session].active_at = held.epoch;
+            self.is_active(session);
             if held.finished {
                 self.effects.push_back(Effect::Delete(self.table[session].record.id.clone()));
             }
         }
     }
 
-    fn check_copy(&mut self, session: SessionId, process: &Process, held: &Held) {
+    fn check_copy(&mut self, session: SessionId, process: &Arc<Process>, held: &Held) {
         let (entry, epoch) = (&self.table[session], self.epoch(session));
         let Ok(status) = &entry.record.status else { return };
+        let is_last_source =
+            held.stage == Stage::Frozen && held.epoch == epoch && status.migration.is_none();
         let owned_here = status.holder.as_ref().is_some_and(|holder| process.is(holder));
         let owner = self.engine.server_of(session);
         let owner_is_ready = owner.is_none() || entry.active_at == epoch;
-        if held.epoch <= epoch
+        if is_last_source && !owned_here && !owner_is_ready {
+            self.found_fallback(session, process);
+        } else if held.epoch <= epoch
             && !owned_here
             && owner_is_ready
             && let Some(timeout) = self.handoff_timeout

@@ -16,14 +16,21 @@ impl Sessions {
         let mut draft = self.draft(session)?;
         let plan = self.engine.plan(session);
         let entry = &self.table[session];
-        let obstacle = entry.obstacle.map(Cause::from);
+        let quarantine = self.suspects.quarantine(session);
+        let obstacle = quarantine
+            .map(|cause| SessionReason::Quarantined.because(&cause.message))
+            .or(entry.obstacle.map(Cause::from));
+        let is_lost = |home| match self.engine.offer(home).availability {
+            Availability::Failed => quarantine.is_some(),
+            availability => availability == Availability::Gone,
+        };
         let mut loss = None;
         let cause = match (self.engine.server_of(session), &self.missing_pool, &entry.record.demand)
         {
             (_, Some(missing_pool), _) => SessionReason::PoolNotFound.because(missing_pool),
             (None, _, Err(problem)) => SessionReason::InvalidSpec.because(problem),
             (None, ..) => obstacle?,
-            (Some(home), ..) if self.engine.offer(home).availability == Availability::Gone => {
+            (Some(home), ..) if is_lost(home) => {
                 draft.orphan();
                 draft.lose_state(loss.insert(self.loss(home)));
                 obstacle?
@@ -51,6 +58,9 @@ impl Sessions {
             Ok(demand) => self.engine.flaw(&demand.whereabouts).map(Cause::from),
             Err(problem) => Some(SessionReason::InvalidSpec.because(problem)),
         });
+        draft.quarantine(self.suspects.quarantine(session).cloned());
+        draft
+            .unserved(self.table[session].unserved.as_ref().map(|unserved| unserved.cause.clone()));
         let algorithm = self.engine.policy().algorithm;
         let demand = record.demand.as_ref().ok().filter(|_| self.missing_pool.is_none());
         draft.unused_field(algorithm, demand.and_then(|demand| unused_field(demand, algorithm)));
@@ -64,7 +74,7 @@ impl Sessions {
             Availability::Gone => LossReason::ServerGone
                 .because(format!("{name} died or restarted with the session's state")),
             _ => LossReason::ServerUnready.because(format!(
-                "{name} was unready for longer than failoverAfter, and kept the session's state"
+                "{name} was unready and silent for longer than failoverAfter, and kept the session's state"
             )),
         }
     }

@@ -36,6 +36,17 @@ impl Sessions {
         })
     }
 
+    /// Whether a session is known to be somewhere else than at `site`, or nowhere.
+    pub fn has_left(&self, name: &str, site: &str) -> bool {
+        self.table.id(name).is_some_and(|session| match self.engine.server_of(session) {
+            Some(home) => {
+                self.processes.is_member(home)
+                    && self.engine.offer(home).site.as_deref() != Some(site)
+            }
+            None => self.missing_pool.is_none(),
+        })
+    }
+
     /// Why a session cannot be had at `site` just now.
     pub fn obstacle_to_claim(&mut self, name: &str, site: &str) -> Option<Cause<ClaimReason>> {
         let Some(session) = self.table.id(name) else {
@@ -53,13 +64,12 @@ impl Sessions {
             .collect();
         let home = self.engine.server_of(session);
         let target = self.engine.bound_for(session);
-        let alive = |server| {
-            !matches!(
-                self.engine.offer(server).availability,
-                Availability::Failed | Availability::Gone
-            )
-        };
-        if there.iter().any(|&server| Some(server) == target.or(home) && alive(server)) {
+        let availability = |server| self.engine.offer(server).availability;
+        // A drain outranks a claim: its session stays at the site only if a server there takes it.
+        let draining = home.is_some_and(|home| availability(home) == Availability::Draining)
+            && self.engine.demand(session).mobility != Mobility::Never;
+        let stays = |server| !availability(server).is_dead() && (!draining || Some(server) != home);
+        if there.iter().any(|&server| Some(server) == target.or(home) && stays(server)) {
             None
         } else if there.is_empty() && !self.engine.policy().sites.contains_key(site) {
             Some(
@@ -70,6 +80,7 @@ impl Sessions {
             Some(ClaimReason::SessionPinned.because("the session has movable: Never"))
         } else if there.iter().any(|&server| {
             matches!(self.engine.exclusion(session, server), None | Some(Exclusion::Claimed))
+                && !(draining && self.engine.has_tried(session, server))
         }) {
             None
         } else {

@@ -53,6 +53,7 @@ impl Sessions {
             .unwrap_or(Demand { mobility: Mobility::OnDrain, ..Demand::default() });
         let session = self.engine.add_session(demand);
         self.warn_if_unreadable(&record);
+        self.suspects.read(session, None, &record);
         self.table.insert(session, record, self.now.elapsed);
         self.adopt(session);
         self.pass_on_request(session);
@@ -63,6 +64,8 @@ impl Sessions {
             return;
         }
         let old = self.table.replace(session, record.clone());
+        self.suspects.read(session, Some(&old), record);
+        self.check_trouble(session, &old);
         if old.status.is_ok() {
             self.warn_if_unreadable(record);
         }
@@ -92,6 +95,7 @@ impl Sessions {
         self.release_deleted(session);
         self.drop_operation(session);
         self.engine.remove_session(session);
+        self.suspects.forget(session);
         self.table.remove(session);
     }
 
@@ -120,11 +124,20 @@ impl Sessions {
             self.table[session].unplaced_since = now;
         }
         let unusable = self.missing_pool.is_some() || home.is_none() && record.demand.is_err();
+        if home.is_none_or(|home| self.engine.offer(home).availability.is_dead())
+            && self.table[session].fallback.is_none()
+        {
+            self.suspects.state_lost(session);
+        }
+        let unusable = unusable || self.suspects.quarantine(session).is_some();
         self.engine.set_suspended(session, backing_off || unusable);
         match home.filter(|_| status.migration.is_some()) {
             Some(owner) => self.abandon(session, owner),
+            None if !backing_off && self.take_back(session) => {}
             None if self.restated(session).is_none() => {}
-            None if unusable => self.dirty.mark_urgent(session, self.now.elapsed),
+            None if unusable || self.table[session].unserved.is_some() => {
+                self.dirty.mark_urgent(session, self.now.elapsed)
+            }
             None => self.dirty.mark(session, self.now.elapsed),
         }
     }
@@ -146,6 +159,7 @@ impl Sessions {
             _ if self.engine.demand(session).mobility == Mobility::Never => {
                 "spec.movable is Never".to_owned()
             }
+            _ if self.suspects.quarantine(session).is_some() => "it is quarantined".to_owned(),
             None => "the pool has no such server".to_owned(),
             Some(server) => match self.engine.request_move(session, server) {
                 Ok(()) => return,

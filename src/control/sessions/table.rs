@@ -1,11 +1,12 @@
 //! What is kept about each session.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::operation::Operation;
+use super::rescue::{Fallback, Unserved};
 use crate::api::SessionPhase;
 use crate::control::records::SessionRecord;
 use crate::engine::{Obstacle, SessionId};
@@ -14,6 +15,7 @@ use crate::handoff::Epoch;
 pub(super) struct Entry {
     /// Changed only by [`Table::replace`].
     pub record: Arc<SessionRecord>,
+    /// Set and taken only by [`Table::set_operation`].
     pub operation: Option<Box<Operation>>,
     /// Why it waits for a server, as the engine last said.
     pub obstacle: Option<Obstacle>,
@@ -23,12 +25,20 @@ pub(super) struct Entry {
     pub active_at: Epoch,
     /// Failures since its last success, which set how long it backs off after the next.
     pub failures: u8,
+    /// The epoch that this operator itself last stored, and so may activate with no further write.
+    pub own_epoch: Epoch,
+    pub fallback: Option<Box<Fallback>>,
+    pub unserved: Option<Box<Unserved>>,
+    /// Its owner's latest inventory left it out, though it had been serving it.
+    pub missed: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Table {
     entries: BTreeMap<SessionId, Entry>,
     ids: HashMap<Arc<str>, SessionId>,
+    /// Those that have an operation.
+    busy: BTreeSet<SessionId>,
     /// How many are in each phase.
     counts: [usize; 3],
 }
@@ -52,7 +62,20 @@ impl Table {
 
     /// The sessions that have an operation.
     pub fn operations(&self) -> impl Iterator<Item = (SessionId, &Operation)> {
-        self.iter().filter_map(|(session, entry)| Some((session, entry.operation.as_deref()?)))
+        self.busy.iter().filter_map(|&session| Some((session, self[session].operation.as_deref()?)))
+    }
+
+    /// Returns the operation that it had.
+    pub fn set_operation(
+        &mut self,
+        session: SessionId,
+        operation: Option<Operation>,
+    ) -> Option<Box<Operation>> {
+        match operation {
+            Some(_) => self.busy.insert(session),
+            None => self.busy.remove(&session),
+        };
+        std::mem::replace(&mut self[session].operation, operation.map(Box::new))
     }
 
     pub fn count(&self, phase: SessionPhase) -> usize {
@@ -69,6 +92,10 @@ impl Table {
             unplaced_since: now,
             active_at: Epoch(0),
             failures: 0,
+            own_epoch: Epoch(0),
+            fallback: None,
+            unserved: None,
+            missed: false,
         };
         self.entries.insert(session, entry);
     }

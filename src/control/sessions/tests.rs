@@ -26,6 +26,7 @@ fn create(sessions: &mut Sessions, name: &str) {
         demand: Ok(Demand { whereabouts: at(0.0), ..Demand::default() }),
         status: Ok(SessionStatus::default()),
         wants: None,
+        released: false,
     };
     sessions.observe_session(name, Some(Arc::new(record)));
 }
@@ -61,7 +62,7 @@ fn catch_up(sessions: &mut Sessions, now: Now) {
 
 /// One server, and a crowd on it that has just reported a cost of 1 each.
 fn crowded() -> Sessions {
-    let mut sessions = Sessions::new();
+    let mut sessions = Sessions::new(0);
     let process =
         Process { holder: Holder::default(), address: "only:80".to_owned(), endpoint: None };
     let offer = Offer { location: Some(Point::plane(0.0, 0.0)), ..Offer::default() };

@@ -1,14 +1,16 @@
 //! The API server: versioned objects, conditional writes, and watches that lag.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use crate::api::reason::Named;
 use crate::api::{ServerSpec, ServerStatus};
 use crate::control::effect::ObjectWrite;
 use crate::control::records::{
-    ByName, ClaimRecord, Identity, NodeRecord, PodRecord, PoolRecord, ServerRecord, SessionRecord,
-    Version,
+    ByName, ClaimRecord, Identity, NodeRecord, PodCondition, PodRecord, PoolRecord, Rank, Revision,
+    ServerRecord, SessionRecord, Version,
 };
 
 pub const POOL: &str = "pool";
@@ -118,6 +120,7 @@ pub struct ApiServer {
     pub servers: Kind<ServerRecord>,
     pub sessions: Kind<SessionRecord>,
     pub claims: Kind<ClaimRecord>,
+    pub ranks: BTreeMap<Revision, Rank>,
 }
 
 impl ApiServer {
@@ -157,6 +160,11 @@ impl ApiServer {
                     (pod.pinned, pod.deletion_cost) = (pinned, Some(deletion_cost));
                 })
             }
+            ObjectWrite::SetGate { pod, open, cause } => self.pods.edit(&pod.name, |pod| {
+                let (reason, message) = (cause.reason.name().to_owned(), cause.message);
+                pod.gate = Some(PodCondition { reason, message, ..PodCondition::default() });
+                pod.facts.gated = !open;
+            }),
             ObjectWrite::PublishToken(_) => {}
         }
     }

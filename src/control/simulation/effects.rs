@@ -6,10 +6,13 @@ use super::pods::{Process, pod_at};
 use super::world::{Caller, ForPod, Message, Sabotage, World};
 use crate::api::SessionStatus;
 use crate::api::reason::{Named, ScalingReason, ServerReason};
+use crate::control::effect::Ticket;
 use crate::control::records::{Identity, SessionRecord};
-use crate::control::{Effect, Event, Request, Scale, Written};
+use crate::control::{
+    CallFailure, Effect, Event, Fate, ProbeFailure, Request, Scale, Sign, Written,
+};
 use crate::handoff::ledger::Work;
-use crate::handoff::wire::{Call, Verb};
+use crate::handoff::wire::{Call, Refusal, Refused, Verb};
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -19,21 +22,25 @@ impl World {
             Effect::Report(..) | Effect::Measure { .. } => return,
             Effect::Call { ticket, request, timeout } => {
                 if let Some(ticket) = *ticket {
-                    let silence = Event::Called(ticket, Err("timed out".to_owned()));
+                    let silence = Event::Called(ticket, Err(Fate::Unanswered.because("timed out")));
                     self.network.after(*timeout, Message::ToLeader(leader, silence));
                 }
-                return self.call(ticket.map(|ticket| (leader, ticket)), request.clone());
+                return self.call(leader, *ticket, request.clone());
             }
             Effect::Probe { uid, endpoint } => {
                 let (uid, endpoint, pod) =
                     (uid.clone(), endpoint.clone(), pod_at(&endpoint.address));
-                let answer = Err(ServerReason::HandoffUnreachable.because("timed out"));
+                let answer = Err(probe_failure(Sign::Silent));
                 let silence =
                     Event::Probed { uid: uid.clone(), endpoint: endpoint.clone(), answer };
                 let request = self.expect_answer(leader, silence);
                 return self
                     .network
                     .send(Message::ToPod(pod, ForPod::Probe { request, leader, uid, endpoint }));
+            }
+            Effect::Write { ticket, .. } if self.network.now < self.throttled_until => {
+                let throttled = Event::Written(*ticket, Written::Unknown);
+                return self.network.after(Duration::ZERO, Message::ToLeader(leader, throttled));
             }
             // A webhook or a quota says no.
             Effect::Write { ticket, .. } if self.network.mishap() && self.network.mishap() => {
@@ -65,7 +72,7 @@ impl World {
             }
             Effect::ReleaseOrphan(request) => {
                 if self.api.sessions.objects.values().all(|session| session.id.uid != request.uid) {
-                    self.call(None, request);
+                    self.call(leader, None, request);
                 }
                 return;
             }
@@ -97,7 +104,17 @@ impl World {
 
     pub(super) fn at_pod(&mut self, number: usize, message: ForPod) {
         // A pod that has gone says nothing, and one whose process has gone refuses the connection.
-        let Some(pod) = self.deployment.pods.get_mut(&number) else { return };
+        let Some(pod) = self.deployment.pods.get(&number) else { return };
+        if self.network.now < pod.proxy_down_until && !matches!(message, ForPod::Install(..)) {
+            return self.refuse(message);
+        }
+        if let ForPod::Call(caller, request) = &message
+            && pod.process.is_some()
+            && self.misbehaves(number, *caller, request)
+        {
+            return;
+        }
+        let pod = self.deployment.pods.get_mut(&number).unwrap();
         let Some(Process { ledger, instance }) = &mut pod.process else {
             return self.refuse(message);
         };
@@ -108,7 +125,7 @@ impl World {
                 Sabotage::NoInstanceCheck => call.instance.clone_from(instance),
                 _ => {}
             }
-            ledger.apply(uid, verb, &call).map_err(|refusal| refusal.to_string())
+            ledger.apply(uid, verb, &call).map_err(refused)
         };
         let (caller, answer) = match message {
             ForPod::Probe { request, leader, uid, endpoint } => {
@@ -147,7 +164,9 @@ impl World {
                             .network
                             .send(Message::ToPod(target, ForPod::Install(caller, request, state)));
                     }
-                    Err(refusal) => (caller, Err(refusal)),
+                    Err(refusal) => {
+                        (caller, Err(Fate::Refused(Refused::Failed).because(refusal.message)))
+                    }
                 }
             }
             // Work in progress dies with its process.
@@ -158,31 +177,77 @@ impl World {
             }
             ForPod::Install(caller, request, state) => {
                 let installed = ledger.install(&request.uid, request.call.epoch, state);
-                (caller, installed.map_err(|refusal| refusal.to_string()))
+                (caller, installed.map_err(refused))
             }
         };
         self.answer(caller, answer);
     }
 
+    /// Fails a call, or crashes on it, if that is what this pod or this session does.
+    fn misbehaves(
+        &mut self,
+        number: usize,
+        caller: Caller,
+        Request { verb, call, .. }: &Request,
+    ) -> bool {
+        let (now, pods) = (self.network.now, &mut self.deployment.pods);
+        let source = call
+            .peer
+            .as_ref()
+            .and_then(|peer| pods.get(&pod_at(&peer.handoff_address)))
+            .map(|source| source.revision);
+        let pod = pods.get_mut(&number).unwrap();
+        let unreadable = *verb == Verb::Load
+            && Some(pod.revision) == self.deployment.bad_revision
+            && source != Some(pod.revision);
+        let fate = if *verb == Verb::Activate && self.poison.as_ref() == Some(&call.name) {
+            pod.crash(now);
+            Fate::Unanswered
+        } else if unreadable
+            || now < pod.failing_until && matches!(verb, Verb::Activate | Verb::Load)
+        {
+            Fate::Refused(Refused::Failed)
+        } else {
+            return false;
+        };
+        self.answer(caller, Err(fate.because("on purpose")));
+        true
+    }
+
     fn refuse(&mut self, message: ForPod) {
         match message {
             ForPod::Probe { request, leader, uid, endpoint } => {
-                let answer = Err(ServerReason::HandoffUnreachable.because("connection refused"));
+                let answer = Err(probe_failure(Sign::Absent));
                 self.network.send(Message::Answer(
                     request,
                     leader,
                     Event::Probed { uid, endpoint, answer },
                 ));
             }
-            ForPod::Call(caller, _) | ForPod::Pull(caller, ..) => {
-                self.answer(caller, Err("connection refused".to_owned()))
+            ForPod::Pull(caller, ..) => {
+                self.answer(caller, Err(Fate::Refused(Refused::Failed).because("cannot pull")))
+            }
+            ForPod::Call(caller, _) => {
+                self.answer(caller, Err(Fate::Undelivered.because("connection refused")))
             }
             ForPod::Install(..) => {}
         }
     }
 
-    fn answer(&mut self, caller: Caller, answer: Result<(), String>) {
-        if let Some((leader, ticket)) = caller {
+    fn answer(
+        &mut self,
+        Caller { leader, ticket, repeated }: Caller,
+        mut answer: Result<(), CallFailure>,
+    ) {
+        if let Err(CallFailure {
+            fate: fate @ (Fate::Undelivered | Fate::Refused(Refused::WrongInstance)),
+            ..
+        }) = &mut answer
+            && repeated
+        {
+            *fate = Fate::Unanswered;
+        }
+        if let Some(ticket) = ticket {
             self.network.send(Message::ToLeader(leader, Event::Called(ticket, answer)));
         }
     }
@@ -195,9 +260,10 @@ impl World {
         request
     }
 
-    fn call(&mut self, caller: Caller, request: Request) {
-        self.network
-            .send(Message::ToPod(pod_at(&request.endpoint.address), ForPod::Call(caller, request)));
+    fn call(&mut self, leader: usize, ticket: Option<Ticket>, request: Request) {
+        let (copies, pod) = (self.network.copies(), pod_at(&request.endpoint.address));
+        let caller = Caller { leader, ticket, repeated: copies > 1 };
+        self.network.send_copies(copies, &Message::ToPod(pod, ForPod::Call(caller, request)));
     }
 
     fn write(&mut self, leader: usize, session: &Identity, status: SessionStatus) -> Written {
@@ -214,9 +280,12 @@ impl World {
             &self.deployment,
         );
         self.last_write = self.network.now;
-        Written::Stored(
-            self.api.sessions.put(SessionRecord { status: Ok(status), ..(*old).clone() }),
-        )
+        let released = old.released && old.status.as_ref().unwrap().epoch == status.epoch;
+        Written::Stored(self.api.sessions.put(SessionRecord {
+            status: Ok(status),
+            released,
+            ..(*old).clone()
+        }))
     }
 
     fn scale(&mut self, change: Option<Scale>) -> Scale {
@@ -227,4 +296,12 @@ impl World {
         }
         Scale { replicas: deployment.replicas, version: deployment.version.into() }
     }
+}
+
+fn refused(Refusal { reason, message }: Refusal) -> CallFailure {
+    Fate::Refused(reason).because(message)
+}
+
+fn probe_failure(sign: Sign) -> ProbeFailure {
+    ProbeFailure { sign, cause: ServerReason::HandoffUnreachable.because("no answer") }
 }

@@ -27,10 +27,19 @@ pub struct Leader {
 
 impl Leader {
     /// `behind` says, for each kind in turn, how many of the latest changes its first list misses.
-    pub fn new(api: &ApiServer, now: Duration, mut behind: impl FnMut() -> usize) -> Self {
+    pub fn new(
+        api: &ApiServer,
+        now: Duration,
+        number: usize,
+        mut behind: impl FnMut() -> usize,
+    ) -> Self {
         Self {
             paused_until: now,
-            controller: Controller::new(POOL, api.pools.get(POOL).map(|pool| pool.id.uid.clone())),
+            controller: Controller::new(
+                POOL,
+                api.pools.get(POOL).map(|pool| pool.id.uid.clone()),
+                number as u64,
+            ),
             started: now,
             informed: false,
             pools: Watch::new(&api.pools, 0),
@@ -43,8 +52,13 @@ impl Leader {
     }
 
     pub fn turn(&mut self, now: Duration, events: impl IntoIterator<Item = Event>) -> Vec<Effect> {
-        let wall = Timestamp::from_second(now.as_secs() as i64).unwrap();
+        // Finer than a real status has it, so that the oracle can tell one reported loss from the next.
+        let wall = Timestamp::UNIX_EPOCH + now;
         self.controller.turn(Now { elapsed: now - self.started, wall }, events)
+    }
+
+    pub fn forget_fallbacks(&mut self) {
+        self.controller.parts().1.forget_fallbacks();
     }
 
     /// Each watch catches up, until it `stalls`.
@@ -61,7 +75,7 @@ impl Leader {
         if let Some(servers_changed) =
             changes.into_iter().flatten().chain(first.then_some(true)).max()
         {
-            events.push(Event::Objects { objects: Box::new(self.objects()), servers_changed });
+            events.push(Event::Objects { objects: Box::new(self.objects(api)), servers_changed });
         }
         let mut names: Vec<_> = self.sessions.objects.keys().filter(|_| first).cloned().collect();
         while !stalls()
@@ -76,9 +90,11 @@ impl Leader {
         events
     }
 
-    fn objects(&self) -> Objects {
+    fn objects(&self, api: &ApiServer) -> Objects {
         Objects {
             pool: self.pools.objects.get(POOL).cloned(),
+            pools: Vec::new(),
+            ranks: api.ranks.clone(),
             pods: self.pods.objects.clone(),
             servers: self.servers.objects.clone(),
             nodes: self.nodes.objects.clone(),

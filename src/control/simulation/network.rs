@@ -41,8 +41,18 @@ impl<M: Clone> Network<M> {
     }
 
     /// Delivers `message` never, once or twice, and soon or much later.
+    #[allow(clippy::needless_pass_by_value, reason = "a message is given away")]
     pub fn send(&mut self, message: M) {
-        for _ in 0..usize::from(!self.mishap()) + usize::from(self.mishap()) {
+        let copies = self.copies();
+        self.send_copies(copies, &message);
+    }
+
+    pub fn copies(&mut self) -> usize {
+        usize::from(!self.mishap()) + usize::from(self.mishap())
+    }
+
+    pub fn send_copies(&mut self, copies: usize, message: &M) {
+        for _ in 0..copies {
             let delay = self.delay();
             self.after(delay, message.clone());
         }

@@ -2,14 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Add;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::api_server::ApiServer;
 use super::pods::{Deployment, Log};
 use crate::api::reason::ConditionType;
-use crate::api::{ClaimPhase, Condition, SessionPhase, SessionStatus};
+use crate::api::{ClaimPhase, Condition, Holder, SessionPhase, SessionStatus};
+use crate::control::Event;
 use crate::handoff::ledger::Holding;
 
 pub const CAPACITY: usize = 4;
+pub const FAILOVER_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Debug, PartialEq)]
 pub enum Breach {
@@ -41,6 +45,8 @@ pub struct Tally {
     pub losses: u64,
     pub changes: u64,
     pub scalings: u64,
+    pub returns: u64,
+    pub quarantines: u64,
 }
 
 impl Add for Tally {
@@ -54,6 +60,8 @@ impl Add for Tally {
             losses: self.losses + other.losses,
             changes: self.changes + other.changes,
             scalings: self.scalings + other.scalings,
+            returns: self.returns + other.returns,
+            quarantines: self.quarantines + other.quarantines,
         }
     }
 }
@@ -64,16 +72,25 @@ struct History {
     acknowledged: Log,
     /// The epoch of that loss. Whoever serves at a lower one is fenced off.
     fence: u64,
-    /// Which leader chose its present server.
-    placed_by: usize,
+    /// After a reported loss: whichever state is served first counts as the right one.
+    starts_over: bool,
+    /// Which leader found room for it on its present server.
+    placed_by: Option<usize>,
+    /// Where that leader moved it from, until the new owner has been active.
+    source: Option<Holder>,
 }
 
 #[derive(Default)]
 pub struct Oracle {
     /// By the session's UID.
     histories: BTreeMap<String, History>,
-    /// The pods, by name, that some leader may have had grounds to presume dead.
-    presumed_dead: BTreeSet<String>,
+    /// By UID: the pods that have been ready, and those that have been unready after that.
+    been_ready: BTreeSet<Arc<str>>,
+    been_unready: BTreeSet<Arc<str>>,
+    /// Since when each leader's probes of each pod have failed.
+    silent_since: BTreeMap<(usize, String), Duration>,
+    /// The pods that have been silent to some leader for `failoverAfter`.
+    been_silent: BTreeSet<String>,
     pub tally: Tally,
     /// A breach that was noticed in passing.
     breach: Option<Breach>,
@@ -88,9 +105,33 @@ impl Oracle {
         self.tally.changes
     }
 
-    pub fn saw_pods(&mut self, api: &ApiServer, _: &Deployment) {
-        let unready = api.pods.objects.values().filter(|pod| !pod.facts.ready);
-        self.presumed_dead.extend(unready.map(|pod| pod.id.name.to_string()));
+    pub fn saw_pods(&mut self, api: &ApiServer) {
+        for pod in api.pods.objects.values() {
+            if pod.facts.ready {
+                self.been_ready.insert(pod.id.uid.clone());
+            } else if self.been_ready.contains(&pod.id.uid) || pod.facts.deleting {
+                self.been_unready.insert(pod.id.uid.clone());
+            }
+        }
+    }
+
+    pub fn leader_learns(&mut self, leader: usize, events: &[Event], now: Duration) {
+        let long = self
+            .silent_since
+            .iter()
+            .filter(|((by, _), since)| *by == leader && now - **since >= FAILOVER_AFTER);
+        self.been_silent.extend(long.map(|((_, uid), _)| uid.clone()));
+        for event in events {
+            match event {
+                Event::Probed { uid, answer: Ok(_), .. } => {
+                    self.silent_since.remove(&(leader, uid.clone()));
+                }
+                Event::Probed { uid, .. } => {
+                    self.silent_since.entry((leader, uid.clone())).or_insert(now);
+                }
+                _ => {}
+            }
+        }
     }
 
     pub fn written(
@@ -101,30 +142,54 @@ impl Oracle {
         leader: usize,
         pods: &Deployment,
     ) {
-        let history = self.histories.entry(uid.to_owned()).or_default();
         let moved = new.holder != old.holder;
-        if moved {
-            history.placed_by = leader;
-        }
-        self.tally.handoffs += u64::from(old.migration.is_some() && moved);
+        let afresh =
+            old.holder.is_some() && (new.holder.is_none() || new.state_epoch > old.state_epoch);
+        let carried = moved && !afresh && old.migration.is_some();
+        let returned = moved && !afresh && !carried && old.holder.is_some();
+        self.tally.handoffs += u64::from(carried);
+        self.tally.returns += u64::from(returned);
         self.tally.aborts +=
             u64::from(old.migration.is_some() && new.migration.is_none() && !moved);
         if new.epoch < old.epoch || new.epoch == old.epoch && moved {
             self.breach.get_or_insert(Breach::Epoch(format!("{uid} went from {old:?} to {new:?}")));
         }
-        let starts_afresh = new.holder.is_none() || new.state_epoch > old.state_epoch;
-        let Some(former) = old.holder.as_ref().filter(|_| starts_afresh) else { return };
-        let alive =
-            pods.processes().any(|process| Some(&process.instance) == former.instance.as_ref());
-        if alive && !self.presumed_dead.contains(&former.name) {
-            self.breach.get_or_insert(Breach::GivenUp(format!("{uid} was taken from {former:?}")));
+
+        // State is not given up while a living server holds it.
+        let history = self.histories.entry(uid.to_owned()).or_default();
+        let source =
+            history.source.as_ref().filter(|_| afresh && history.placed_by == Some(leader));
+        let owner = old.holder.as_ref().filter(|_| afresh || returned && history.source.is_none());
+        for keeper in source.into_iter().chain(owner) {
+            let process = pods
+                .processes()
+                .find(|process| Some(&process.instance) == keeper.instance.as_ref());
+            let copy = process
+                .and_then(|process| process.ledger.entry(uid))
+                .filter(|entry| entry.epoch.0 >= old.state_epoch);
+            let is_current =
+                copy.is_some_and(|entry| entry.holding.state() == Some(&history.acknowledged));
+            let presumed_dead = self.been_unready.contains(keeper.uid.as_str())
+                && self.been_silent.contains(&keeper.uid);
+            if is_current && !presumed_dead {
+                self.breach
+                    .get_or_insert(Breach::GivenUp(format!("{uid} was taken from {keeper:?}")));
+            }
         }
-        if Condition::find(&new.conditions, ConditionType::StateLost).is_none() {
-            self.breach.get_or_insert(Breach::SilentLoss(format!("{uid} started afresh")));
+
+        if moved || afresh {
+            history.placed_by = (!returned).then_some(leader);
+            history.source = old.holder.clone().filter(|_| carried);
         }
-        history.acknowledged = Vec::new();
-        history.fence = new.epoch;
-        self.tally.losses += 1;
+        let [old_loss, new_loss] = [old, new].map(|status| {
+            Condition::find(&status.conditions, ConditionType::StateLost)
+                .map(|loss| (loss.last_transition_time, &loss.message))
+        });
+        if new_loss != old_loss {
+            (history.acknowledged, history.starts_over, history.fence) =
+                (Vec::new(), returned, new.epoch);
+            self.tally.losses += 1;
+        }
     }
 
     /// With `only_harm`, lets the lesser breaches pass, to see what they lead to.
@@ -141,7 +206,7 @@ impl Oracle {
         let mut placements = Vec::new();
         for record in api.sessions.objects.values() {
             let (uid, status) = (&*record.id.uid, record.status.as_ref().unwrap());
-            let Some(history) = self.histories.get(uid) else { continue };
+            let Some(history) = self.histories.get_mut(uid) else { continue };
             let holder = status.holder.as_ref().and_then(|holder| holder.instance.as_ref());
             let mut owners = 0;
             for process in pods.processes() {
@@ -150,6 +215,10 @@ impl Oracle {
                 let Some(Holding::Active(log)) = entry.map(|entry| &entry.holding) else {
                     continue;
                 };
+                if std::mem::take(&mut history.starts_over) {
+                    history.acknowledged.clone_from(log);
+                }
+                history.source = None;
                 let (instance, acknowledged) = (&process.instance, &history.acknowledged);
                 owners += 1;
                 if owners > 1 {
@@ -168,7 +237,7 @@ impl Oracle {
                     )))?;
                 }
             }
-            let placement = holder.map(|holder| (holder, history.placed_by));
+            let placement = holder.zip(history.placed_by);
             placements.extend(placement);
             if placements.iter().filter(|other| Some(**other) == placement).count() > CAPACITY {
                 report(Breach::Capacity(format!("one leader has overfilled {placement:?}")))?;

@@ -5,11 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::api_server::ApiServer;
-use crate::control::records::{Container, PodFacts, PodRecord, Revision};
+use crate::control::records::{Container, PodFacts, PodRecord, Rank, Revision};
 use crate::handoff::ledger::Ledger;
 
 pub const NODES: usize = 3;
 const GRACE_PERIOD: Duration = Duration::from_secs(12);
+const SHORT_LIFE: Duration = Duration::from_secs(2);
 /// How long a node has to be silent before its pods are marked unready.
 const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -29,7 +30,13 @@ pub struct Pod {
     pub frozen: std::ops::Range<Duration>,
     /// It serves, but fails its readiness probe.
     pub unready_until: Duration,
-    revision: u32,
+    /// A container beside the server, and in front of its ports, is down.
+    pub proxy_down_until: Duration,
+    /// It answers 500 when it is to take a session.
+    pub failing_until: Duration,
+    /// It crashes again soon after each start.
+    pub crashing_until: Duration,
+    pub revision: u32,
     starts: u32,
     restart_at: Duration,
     killed_at: Option<Duration>,
@@ -41,7 +48,11 @@ pub struct Deployment {
     pub replicas: u32,
     /// Of the scale subresource.
     pub version: u64,
-    pub revision: u32,
+    revision: u32,
+    /// The revision that cannot load any other's state.
+    pub bad_revision: Option<u32>,
+    pub has_gate: bool,
+    pub has_proxy: bool,
     pub pods: BTreeMap<usize, Pod>,
     made: usize,
 }
@@ -49,6 +60,10 @@ pub struct Deployment {
 pub fn pod_at(address: &str) -> usize {
     let SocketAddr::V4(address) = address.parse().unwrap() else { unreachable!() };
     address.ip().to_bits() as usize
+}
+
+fn revision(number: u32) -> Revision {
+    Revision { workload: "rooms".to_owned(), name: format!("rooms-{number}"), is_replica_set: true }
 }
 
 impl Pod {
@@ -60,6 +75,14 @@ impl Pod {
 impl Deployment {
     pub fn processes(&self) -> impl Iterator<Item = &Process> + Clone {
         self.pods.values().filter_map(|pod| pod.process.as_ref())
+    }
+
+    /// Rolls out a revision that is new, or with `undo` the one before the present. Returns it.
+    pub fn roll(&mut self, api: &mut ApiServer, undo: bool) -> u32 {
+        let number = api.ranks.values().map(|rank| rank.number + 1).max().unwrap_or(0);
+        self.revision = if undo { self.revision.saturating_sub(1) } else { number as u32 };
+        api.ranks.insert(revision(self.revision), Rank { wanted: true, number });
+        self.revision
     }
 
     /// Deletes a pod, which then has its grace period.
@@ -84,7 +107,7 @@ impl Deployment {
                 let record = api.pods.get(&number.to_string()).unwrap();
                 (
                     pod.revision == self.revision,
-                    record.facts.ready,
+                    record.facts.ready && !record.facts.gated,
                     record.deletion_cost.unwrap_or(0),
                     number,
                 )
@@ -116,6 +139,11 @@ impl Deployment {
                     process.ledger.draining = true;
                 }
                 (_, Some(_)) => return self.remove(api, number),
+                (Some(_), None)
+                    if now < pod.crashing_until && now > pod.restart_at + SHORT_LIFE =>
+                {
+                    pod.crash(now)
+                }
                 (None, None) if now >= pod.restart_at => {
                     pod.starts += 1;
                     let instance = format!("{number}-{}", pod.starts);
@@ -123,7 +151,11 @@ impl Deployment {
                 }
                 _ => {}
             }
-            facts.ready = pod.process.is_some() && now >= pod.unready_until;
+            facts.ready =
+                pod.process.is_some() && now >= pod.unready_until.max(pod.proxy_down_until);
+            if let Some(proxy) = facts.containers.get_mut(1) {
+                proxy.down = now < pod.proxy_down_until;
+            }
             facts.containers[0].restarts = pod.starts.saturating_sub(1);
             facts.containers[0].down = pod.process.is_none();
         }
@@ -138,13 +170,11 @@ impl Deployment {
         self.pods.insert(number, Pod { revision: self.revision, ..Pod::default() });
         let facts = PodFacts {
             created: jiff::Timestamp::UNIX_EPOCH + now,
-            revision: Some(Revision {
-                workload: "rooms".to_owned(),
-                hash: self.revision.to_string(),
-            }),
+            revision: Some(revision(self.revision)),
+            gated: self.has_gate,
             node: Some((number % NODES).to_string()),
             ip: Some(Ipv4Addr::from_bits(number as u32).into()),
-            containers: vec![Container::default()],
+            containers: vec![Container::default(); 1 + usize::from(self.has_proxy)],
             ..PodFacts::default()
         };
         api.pods.put(PodRecord {

@@ -6,10 +6,11 @@ use rand::prelude::*;
 use serde_json::json;
 
 use super::api_server::POOL;
-use super::oracle::CAPACITY;
+use super::oracle::{CAPACITY, FAILOVER_AFTER};
 use super::pods::NODES;
 use super::world::{FAULTS_STOP, Message, World};
-use crate::api::{ServerPoolSpec, SessionClaimSpec, SessionStatus};
+use crate::api::reason::{ConditionType, Named, ServerReason};
+use crate::api::{Condition, ServerPoolSpec, SessionClaimSpec, SessionStatus};
 use crate::control::records::{ClaimRecord, NodeRecord, PoolRecord, SessionRecord};
 use crate::engine::{Demand, Point, Policy, Whereabouts};
 
@@ -18,6 +19,13 @@ const SESSIONS: usize = 7;
 #[derive(Clone, Copy)]
 enum Fault {
     Crash,
+    CrashLoop,
+    CrashProxy,
+    FailCalls,
+    Poison,
+    Throttle,
+    BadRollout,
+    UndoRollout,
     FreezeNode,
     FailReadiness,
     ForceDelete,
@@ -46,6 +54,14 @@ const FAULTS: &[Fault] = {
         Rollout,
         Claim,
         RemakeSession,
+        CrashLoop,
+        CrashProxy,
+        FailCalls,
+        Poison,
+        Throttle,
+        Throttle,
+        BadRollout,
+        UndoRollout,
         KillLeader,
         KillLeader,
         PauseLeader,
@@ -65,23 +81,27 @@ impl World {
             "capacity": CAPACITY,
             "sites": (0..NODES).map(site).collect::<Vec<_>>(),
             "placement": { "algorithm": (["Greedy", "DTrackF", "Adaptive"].choose(random)), "moveCost": 1, "slot": "500ms" },
-            "migration": { "handoff": { "port": 2 }, "maxPerServer": 2, "timeout": "2s", "failoverAfter": "3s" },
+            "migration": { "handoff": { "port": 2 }, "maxPerServer": 2, "timeout": "2s", "failoverAfter": format!("{FAILOVER_AFTER:?}") },
             "scaling": random.random_bool(0.3).then_some(scaling),
         });
         let spec: ServerPoolSpec = serde_json::from_value(spec).unwrap();
         let policy = Policy { sample_size: 0, ..spec.to_policy().unwrap() };
         self.deployment.replicas =
             if spec.scaling.is_some() { random.random_range(2..6) } else { 3 };
+        (self.deployment.has_gate, self.deployment.has_proxy) =
+            (random.random(), random.random_bool(0.3));
+        self.deployment.roll(&mut self.api, false);
         let (id, spec) = (self.api.pools.identity(POOL), Ok((spec, policy)));
         self.api.pools.put(PoolRecord {
             id,
             spec,
+            salvaged: None,
             labels: Default::default(),
             status: Default::default(),
         });
         for name in (0..NODES).map(|node| node.to_string()) {
             let id = self.api.nodes.identity(&name);
-            self.api.nodes.put(NodeRecord { id, zone: Some(name), cordoned: false });
+            self.api.nodes.put(NodeRecord { id, zone: Some(name), doomed: None });
         }
         for _ in 0..self.deployment.replicas {
             self.deployment.reconcile(&mut self.api, Duration::ZERO);
@@ -108,6 +128,20 @@ impl World {
         if now < FAULTS_STOP {
             let number = self.network.random.random_range(0..SESSIONS);
             self.edit_session(number, false);
+        } else {
+            self.release_quarantined();
+        }
+    }
+
+    fn release_quarantined(&mut self) {
+        for (name, session) in self.api.sessions.objects.clone() {
+            let conditions = &session.status.as_ref().unwrap().conditions;
+            if !session.released
+                && Condition::find(conditions, ConditionType::Quarantined).is_some()
+            {
+                self.api.sessions.edit(&name, |session| session.released = true);
+                self.oracle.tally.quarantines += 1;
+            }
         }
     }
 
@@ -128,8 +162,23 @@ impl World {
             Fault::ForceDelete => self.deployment.remove(&mut self.api, number),
             Fault::Evict => self.deployment.delete(&mut self.api, number, now),
             Fault::Drain => self.set_drain(&number.to_string(), true),
-            Fault::Cordon => self.api.nodes.edit(&node, |node| node.cordoned = true),
-            Fault::Rollout => self.deployment.revision += 1,
+            Fault::Cordon => self
+                .api
+                .nodes
+                .edit(&node, |node| node.doomed = Some(ServerReason::NodeCordoned.because(""))),
+            Fault::CrashLoop => pod.crashing_until = until,
+            Fault::CrashProxy if self.deployment.has_proxy => {
+                pod.proxy_down_until = now + (until - now) / 4
+            }
+            Fault::CrashProxy => {}
+            Fault::FailCalls => pod.failing_until = until,
+            Fault::Poison => self.poison = Some(format!("s{session}")),
+            Fault::Throttle => self.throttled_until = now + (until - now) / 2,
+            Fault::Rollout => drop(self.deployment.roll(&mut self.api, false)),
+            Fault::BadRollout => {
+                self.deployment.bad_revision = Some(self.deployment.roll(&mut self.api, false))
+            }
+            Fault::UndoRollout => drop(self.deployment.roll(&mut self.api, true)),
             Fault::Claim => self.claim(session, node),
             Fault::RemakeSession => self.edit_session(session, true),
             Fault::KillLeader => {
@@ -145,10 +194,11 @@ impl World {
 
     pub(super) fn stop_faults(&mut self) {
         self.network.unreliability = 0.0;
+        (self.poison, self.deployment.bad_revision) = (None, None);
         let last = self.leaders.iter().rposition(Option::is_some).unwrap();
         self.leaders[..last].fill_with(|| None);
         for node in 0..NODES {
-            self.api.nodes.edit(&node.to_string(), |node| node.cordoned = false);
+            self.api.nodes.edit(&node.to_string(), |node| node.doomed = None);
         }
         for server in self.api.servers.objects.clone().keys() {
             self.set_drain(server, false);
@@ -174,7 +224,14 @@ impl World {
         if anew {
             sessions.delete(&name);
             let (id, status) = (sessions.identity(&name), Ok(SessionStatus::default()));
-            sessions.put(SessionRecord { id, pool: POOL.into(), demand, status, wants: None });
+            sessions.put(SessionRecord {
+                id,
+                pool: POOL.into(),
+                demand,
+                status,
+                wants: None,
+                released: false,
+            });
         } else {
             sessions.edit(&name, |session| {
                 (session.demand, session.id.generation) = (demand, session.id.generation + 1)

@@ -13,7 +13,7 @@ use crate::control::effect::Ticket;
 use crate::control::{Effect, Endpoint, Event, Request};
 
 pub const FAULTS_STOP: Duration = Duration::from_secs(20);
-const GIVE_UP: Duration = Duration::from_secs(300);
+const GIVE_UP: Duration = Duration::from_secs(1500);
 /// Longer than any message is delayed, or any party paused.
 const CALM: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(250);
@@ -25,10 +25,18 @@ pub enum Sabotage {
     NoEpochCheck,
     NoInstanceCheck,
     UnconditionalWrites,
+    /// The operator forgets that the source of a move still has the state.
+    NoWayBack,
 }
 
-/// The leader and the ticket to answer, if there are any.
-pub type Caller = Option<(usize, Ticket)>;
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    pub leader: usize,
+    /// `None` if no answer is awaited.
+    pub ticket: Option<Ticket>,
+    /// The call was delivered more than once, so this copy's fate says nothing of the others'.
+    pub repeated: bool,
+}
 
 #[derive(Clone, Debug)]
 pub enum Message {
@@ -69,6 +77,10 @@ pub struct World {
     pub oracle: Oracle,
     /// When a session was last written.
     pub last_write: Duration,
+    /// The API server turns writes to sessions away.
+    pub throttled_until: Duration,
+    /// The session that crashes each process that makes it anew.
+    pub poison: Option<String>,
     /// Whether each request that is answered only once has been.
     pub answered: Vec<bool>,
 }
@@ -83,6 +95,8 @@ impl World {
             leaders: Vec::new(),
             oracle: Oracle::default(),
             last_write: Duration::ZERO,
+            throttled_until: Duration::ZERO,
+            poison: None,
             answered: Vec::new(),
         }
     }
@@ -115,7 +129,9 @@ impl World {
     /// A new leader starts from caches that are somewhat behind.
     pub fn start_leader(&mut self) {
         let Network { now, random, .. } = &mut self.network;
-        self.leaders.push(Some(Leader::new(&self.api, *now, || random.random_range(0..6))));
+        self.leaders.push(Some(Leader::new(&self.api, *now, self.leaders.len(), || {
+            random.random_range(0..6)
+        })));
         self.network.after(Duration::ZERO, Message::Tick(self.leaders.len() - 1));
     }
 
@@ -156,6 +172,10 @@ impl World {
 
     fn at_leader(&mut self, number: usize, events: Vec<Event>) {
         let Some(leader) = &mut self.leaders[number] else { return };
+        if self.sabotage == Sabotage::NoWayBack {
+            leader.forget_fallbacks();
+        }
+        self.oracle.leader_learns(number, &events, self.network.now);
         for effect in leader.turn(self.network.now, events) {
             self.carry_out(number, effect);
         }
@@ -170,6 +190,6 @@ impl World {
                 self.deployment.tend(&mut self.api, number, now);
             }
         }
-        self.oracle.saw_pods(&self.api, &self.deployment);
+        self.oracle.saw_pods(&self.api);
     }
 }

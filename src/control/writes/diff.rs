@@ -15,6 +15,7 @@ use crate::api::{
     Condition, Conditions, ServerPhase, ServerPoolStatus, ServerSpec, ServerStatus, SessionPhase,
 };
 use crate::control::effect::ObjectWrite;
+use crate::control::gate::Gate;
 use crate::control::records::{Identity, Objects, PodRecord, PoolRecord, ServerRecord};
 use crate::control::scaling::{RETIRING, Scaling};
 use crate::control::servers::{ServerFacts, ServerView, Servers};
@@ -30,6 +31,7 @@ pub struct Diff<'a> {
     pub servers: &'a Servers,
     /// `None` until the pool has had a usable spec.
     pub sessions: Option<&'a Sessions>,
+    pub gate: &'a Gate,
     pub scaling: &'a Scaling,
     pub now: Timestamp,
 }
@@ -147,6 +149,7 @@ impl Diff<'_> {
         } else {
             conditions.remove(ConditionType::Drained);
         }
+        conditions.flag(ConditionType::OnProbation, health.probation.clone());
         let over = facts.offer.capacity.is_some_and(|capacity| usage.load > capacity);
         let excess = "it takes no more, and the excess moves off when there is room";
         conditions.flag(
@@ -170,7 +173,14 @@ impl Diff<'_> {
         let mut conditions = self.conditions(&mut status.conditions, &pool.id);
         let cause = match (&pool.spec, self.servers.iter().next()) {
             (Err(problem), _) => PoolReason::InvalidSpec.because(problem),
-            _ if ready > 0 => PoolReason::Ready.because(""),
+            _ if ready > 0
+                || self
+                    .servers
+                    .iter()
+                    .any(|view| view.facts.doomed.as_ref() == Some(&view.health.cause)) =>
+            {
+                PoolReason::Ready.because("")
+            }
             (_, Some(view)) => PoolReason::NoReadyServers.because(format!(
                 "no server is ready; {}: {}",
                 view.name(),
@@ -180,10 +190,20 @@ impl Diff<'_> {
                 .because("no pod matches spec.selector, and no Server names this pool"),
         };
         conditions.set(ConditionType::Ready, cause.reason == PoolReason::Ready, cause);
-        let held = "most servers with sessions are unready at once, so none is presumed dead; delete those that are";
+        let held = "most servers with sessions are unready at once, so none is presumed dead; delete the pods or hand-written Servers of those that are";
         let held =
             self.servers.is_failover_held().then(|| PoolReason::MostServersUnready.because(held));
         conditions.flag(ConditionType::FailoverHeld, held);
+        conditions.flag(ConditionType::RolloutHeld, self.gate.holding().cloned());
+        let undrainable =
+            self.sessions.and_then(|sessions| self.servers.undrainable(sessions)).map(|pod| {
+                let cure =
+                    "it is replaced only after it has gone, so add pods or set migration.overflow";
+                PoolReason::PoolTooFull.because(format!(
+                    "the other servers have no room for the sessions of {pod}; {cure}"
+                ))
+            });
+        conditions.flag(ConditionType::NoRoomToDrain, undrainable);
         let spec = pool.spec.as_ref().ok().map(|(spec, _)| spec);
         conditions.flag_unused(
             spec.and_then(|spec| Some((spec.unused_field()?, spec.placement.algorithm))),

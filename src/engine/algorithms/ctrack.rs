@@ -63,7 +63,7 @@ impl Tracker for CTrack {
         if bill.paid > limit {
             let choice = match self {
                 Self::Forward => {
-                    costs.cheapest(Among::Open).filter(|best| best.0 < here).map(|best| best.1)
+                    costs.cheapest(Among::OPEN).filter(|best| best.0 < here).map(|best| best.1)
                 }
                 Self::RoundRobin => next_in_turn(world, session, world.servers.ids()),
             };

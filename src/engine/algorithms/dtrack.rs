@@ -41,7 +41,7 @@ impl DTrack {
         let costs = world.costs(session);
         let move_cost = world.move_cost(session);
         let policy = &world.policy;
-        let (least, cheapest) = costs.cheapest(Among::Open)?;
+        let (least, cheapest) = costs.cheapest(Among::OPEN)?;
         // Anything dearer would be over the limit in its very first slot.
         let tolerable = least + Rate(move_cost.0 * policy.alpha / world.slot_seconds());
         let mut spots = Vec::new();
@@ -58,7 +58,7 @@ impl DTrack {
                 );
             }
         }
-        let servers = spots.iter().filter_map(|&spot| costs.best_at(spot, Among::Open));
+        let servers = spots.iter().filter_map(|&spot| costs.best_at(spot, Among::OPEN));
         next_in_turn(world, session, servers).or(Some(cheapest))
     }
 }

@@ -17,7 +17,7 @@ impl Tracker for Greedy {
             true => tempted = true,
             false => crowded_out = true,
         });
-        match tempted.then(|| costs.cheapest(Among::Open)).flatten() {
+        match tempted.then(|| costs.cheapest(Among::OPEN)).flatten() {
             Some((_, server)) => Verdict::Move(server),
             None => Verdict::Stay { until: None, crowded_out },
         }

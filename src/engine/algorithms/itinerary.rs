@@ -62,7 +62,7 @@ impl MotionAware {
         let usable = |server: &ServerId| {
             world.home(session) == Some(*server)
                 || world.servers.get(*server).is_some()
-                    && world.admits(session, *server, Among::Open)
+                    && world.admits(session, *server, Among::OPEN)
         };
         let current = plan.as_ref().filter(|plan| plan.motion == motion);
         current.and_then(|plan| plan.server_at(*here)).filter(usable).or_else(|| {
@@ -160,7 +160,7 @@ fn cheapest_schedule(
     seconds: f64,
 ) -> Option<Vec<ServerId>> {
     let nearest =
-        |&point| Some(world.costs_from(session, &Whereabouts::At(point)).cheapest(Among::Open)?.1);
+        |&point| Some(world.costs_from(session, &Whereabouts::At(point)).cheapest(Among::OPEN)?.1);
     let home = world.home(session);
     let mut servers: Vec<_> = home.into_iter().chain(path.iter().filter_map(nearest)).collect();
     servers.dedup();

@@ -277,6 +277,6 @@ fn next_in_turn(
 ) -> Option<ServerId> {
     let home = world.home(session);
     servers
-        .filter(|&id| world.admits(session, id, Among::Open))
+        .filter(|&id| world.admits(session, id, Among::OPEN))
         .min_by_key(|&id| (Some(id) < home, id))
 }

@@ -69,7 +69,7 @@ impl Strategy for UnitBalance {
                     }
                     tried.push(kind);
                     let to = world
-                        .least_filled(session, Among::Open)
+                        .least_filled(session, Among::OPEN)
                         .filter(|&to| world.server_can_start_move(to))?;
                     let added = world.load_on(session, to).get() / world.size(to)
                         * world.atlas.largest_capacity.get();

@@ -104,6 +104,59 @@ fn placements_go_first_then_drains_and_a_pause_stops_only_the_rest() {
     assert_eq!(rig.pending().iter().map(|next| next.reason).collect::<Vec<_>>(), [Reason::Cheaper]);
 }
 
+#[test]
+fn a_doomed_server_is_left_only_for_a_better_one_and_a_last_resort_only_in_need() {
+    for &algorithm in Algorithm::ALL.iter().filter(|algorithm| !algorithm.is_baseline()) {
+        let mut rig = Rig::new(algorithm);
+        let with = |availability, capacity| Offer { availability, ..holding(capacity) };
+        let [risky, doomed, other] = rig.servers([
+            with(Availability::LastResort, 9.0),
+            with(Availability::Doomed, 4.0),
+            with(Availability::Cordoned, 1.0),
+        ]);
+        rig.sessions(4, &Demand::default());
+        rig.set(other, Availability::Doomed);
+        rig.pass(2);
+        assert_eq!(rig.counts([risky, doomed, other]), [0, 4, 0], "{algorithm}");
+        let [good] = rig.servers([holding(2.0)]);
+        rig.pass(2);
+        assert_eq!(rig.counts([risky, doomed, other, good]), [0, 2, 0, 2], "{algorithm}");
+        rig.set(doomed, Availability::Draining);
+        rig.pass(2);
+        assert_eq!(rig.counts([risky, doomed, other, good]), [1, 0, 1, 2], "{algorithm}");
+    }
+}
+
+#[test]
+fn only_a_drain_uses_the_overflow_and_its_excess_comes_out_again() {
+    for &algorithm in Algorithm::ALL.iter().filter(|algorithm| !algorithm.is_baseline()) {
+        let mut rig = Rig::with(Policy { algorithm, overflow: 0.5, ..Policy::default() });
+        let [a, b, c] = rig.servers([holding(4.0), holding(4.0), holding(4.0)]);
+        rig.sessions(12, &Demand { mobility: Mobility::OnDrain, ..Demand::default() });
+        let extra = rig.session(Demand::default());
+        assert_eq!(rig.pool.server_of(extra), None, "{algorithm}");
+        rig.pool.remove_session(extra);
+        rig.set(c, Availability::Draining);
+        rig.pass(2);
+        assert_eq!(rig.counts([a, b, c]), [6, 6, 0], "{algorithm}");
+        rig.set(c, Availability::Open);
+        rig.pass(2);
+        assert_eq!(rig.counts([a, b, c]), [4, 4, 4], "{algorithm}");
+    }
+}
+
+#[test]
+fn a_drain_gets_new_room_before_the_sessions_that_have_none() {
+    let mut rig = Rig::with(Policy { max_per_server: 1, ..Policy::default() });
+    let [old] = rig.servers([holding(5.0)]);
+    rig.sessions(9, &Demand::default());
+    rig.set(old, Availability::Draining);
+    rig.pass(1);
+    let [new] = rig.servers([holding(6.0)]);
+    rig.pass(1);
+    assert_eq!(rig.counts([old, new]), [0, 6]);
+}
+
 /// Random events, with answers that come late, out of order, or as a cancellation.
 #[test]
 fn every_algorithm_keeps_the_rules_and_the_limits_and_gets_everything_done() {

@@ -11,7 +11,7 @@ use tracing::Instrument;
 
 use super::Scope;
 use crate::api::ServerPoolSpec;
-use crate::control::{Effect, Endpoint, Event, Request};
+use crate::control::{CallFailure, Effect, Endpoint, Event, Fate, Request};
 
 /// Calls in flight to one server, beyond those of its moves. A server that hangs fills only its own.
 const SPARE_CALLS: usize = 32;
@@ -112,7 +112,7 @@ impl InFlight {
         request: Request,
         limit: Duration,
         moves: usize,
-    ) -> impl Future<Output = Result<(), String>> + use<> {
+    ) -> impl Future<Output = Result<(), CallFailure>> + use<> {
         if !self.limits.contains_key(&request.endpoint) {
             self.limits.retain(|_, limit| Arc::strong_count(limit) > 1);
         }
@@ -125,7 +125,10 @@ impl InFlight {
                 let _permit = permits.acquire().await;
                 scope.call(&request).await
             };
-            let late = || Err(format!("{} did not answer in time", request.endpoint.address));
+            let late = || {
+                Err(Fate::Unanswered
+                    .because(format!("{} did not answer in time", request.endpoint.address)))
+            };
             timeout(limit, call).await.unwrap_or_else(|_| late())
         }
     }

@@ -9,9 +9,9 @@ use k8s_openapi::api::core::v1::Pod;
 use crate::api::reason::{Cause, Named, ScalingReason, ServerReason};
 use crate::api::{Holder, Server, Session, SessionStatus, Workload, keys};
 use crate::control::records::{Identity, Raw, SessionRecord};
-use crate::control::{Endpoint, Request, Scale, Written};
+use crate::control::{CallFailure, Endpoint, Fate, ProbeFailure, Request, Scale, Sign, Written};
 use crate::handoff::client::CallError;
-use crate::handoff::wire::Inventory;
+use crate::handoff::wire::{Inventory, Refused};
 use crate::operator::Context;
 use crate::operator::cluster::{ApiError, Cluster};
 use crate::operator::lease::Term;
@@ -73,39 +73,62 @@ impl Scope {
     pub(super) async fn call(
         &self,
         Request { endpoint, uid, verb, call }: &Request,
-    ) -> Result<(), String> {
-        let address = self.trust().resolve(endpoint).await.map_err(|error| error.to_string())?;
-        self.leading().map_err(|error| error.message)?;
+    ) -> Result<(), CallFailure> {
+        let address = self
+            .trust()
+            .resolve(endpoint)
+            .await
+            .map_err(|error| Fate::Undelivered.because(error.to_string()))?;
+        self.leading().map_err(|error| Fate::Undelivered.because(error.message))?;
         let called =
             self.context.handoff.call(&address.to_string(), &self.token(), uid, *verb, call).await;
-        called.map_err(|error| format!("{} {error}", endpoint.address))
+        called.map_err(|error| {
+            let fate = match &error {
+                CallError::NotConnected(_) => Fate::Undelivered,
+                CallError::Refused { refusal, .. } => Fate::Refused(refusal.reason),
+                CallError::Status(status) if !is_from_a_proxy(*status) => {
+                    Fate::Refused(Refused::Failed)
+                }
+                _ => Fate::Unanswered,
+            };
+            fate.because(format!("{} {error}", endpoint.address))
+        })
     }
 
-    pub(super) async fn probe(
-        &self,
-        endpoint: &Endpoint,
-    ) -> Result<Inventory, Cause<ServerReason>> {
-        let describe = |reason: ServerReason, cause: &dyn std::fmt::Display| {
-            reason.because(format!("handoff port {}: {cause}", endpoint.address))
+    pub(super) async fn probe(&self, endpoint: &Endpoint) -> Result<Inventory, ProbeFailure> {
+        let failure = |sign, reason: ServerReason, cause: &dyn std::fmt::Display| ProbeFailure {
+            sign,
+            cause: reason.because(format!("handoff port {}: {cause}", endpoint.address)),
+        };
+        let unreachable = |sign, cause: &dyn std::fmt::Display| {
+            failure(sign, ServerReason::HandoffUnreachable, cause)
         };
         let ask = async {
             let address = self.trust().resolve(endpoint).await.map_err(|error| match error {
-                Unresolved::Lookup(_) => describe(ServerReason::HandoffUnreachable, &error),
-                Unresolved::NotAllowed => describe(ServerReason::AddressNotAllowed, &error),
+                Unresolved::Lookup(_) => unreachable(Sign::Silent, &error),
+                Unresolved::NotAllowed => {
+                    failure(Sign::Unknown, ServerReason::AddressNotAllowed, &error)
+                }
             })?;
-            self.context.handoff.inventory(&address.to_string(), &self.token()).await.map_err(|error| match error {
-                CallError::Unreachable(_) | CallError::TimedOut => describe(ServerReason::HandoffUnreachable, &error),
+            let answer = self.context.handoff.inventory(&address.to_string(), &self.token()).await;
+            answer.map_err(|error| match error {
+                CallError::NotConnected(_) => unreachable(Sign::Absent, &error),
+                CallError::Status(status) if is_from_a_proxy(status) => unreachable(Sign::Absent, &error),
+                CallError::Unreachable(_) | CallError::TimedOut => unreachable(Sign::Silent, &error),
                 _ if error.status() == Some(StatusCode::UNAUTHORIZED) => {
                     let secret = keys::token_secret(&self.name);
                     let cure = format!("it refuses the pool's token: mount the Secret {secret}, or delete that Secret if the operator's key has changed");
-                    describe(ServerReason::HandoffUnauthorized, &cure)
+                    failure(Sign::Alive, ServerReason::HandoffUnauthorized, &cure)
                 }
-                _ => describe(ServerReason::HandoffBroken, &format_args!("{error}: try `sojourn check-server`")),
+                _ => {
+                    // A proxy with no route left to the server says 404.
+                    let sign = if error == CallError::Status(StatusCode::NOT_FOUND) { Sign::Absent } else { Sign::Alive };
+                    failure(sign, ServerReason::HandoffBroken, &format_args!("{error}: try `sojourn check-server`"))
+                }
             })
         };
-        tokio::time::timeout(PROBE_TIMEOUT, ask).await.unwrap_or_else(|_| {
-            Err(describe(ServerReason::HandoffUnreachable, &CallError::TimedOut))
-        })
+        let answer = tokio::time::timeout(PROBE_TIMEOUT, ask).await;
+        answer.unwrap_or_else(|_| Err(unreachable(Sign::Silent, &CallError::TimedOut)))
     }
 
     /// Whether `holder` is certainly gone, by fresh reads rather than by the caches.
@@ -165,4 +188,10 @@ impl Scope {
     fn token(&self) -> String {
         self.trust().token(&self.namespace, &self.name)
     }
+}
+
+/// Whether this status, with no refusal of the protocol's in its body, is how a proxy or a mesh
+/// says that it got no answer.
+fn is_from_a_proxy(status: StatusCode) -> bool {
+    status >= StatusCode::BAD_GATEWAY
 }

@@ -103,6 +103,10 @@ impl Meter {
 
     /// Brings the pool's counters and gauges up to date.
     pub fn read(&mut self, controller: &mut Controller, servers_changed: bool) {
+        self.metrics()
+            .rollout_held
+            .with_label_values(&self.labels())
+            .set(controller.is_holding_a_rollout().into());
         let (servers, sessions, scaling) = controller.parts();
         self.read_sessions(sessions);
         self.read_scaling(scaling);
@@ -140,6 +144,7 @@ impl Meter {
                 .set(sessions.count(phase) as i64);
         }
         metrics.late_slots.with_label_values(&self.labels()).inc_by(sessions.take_late_slots());
+        metrics.quarantined.with_label_values(&self.labels()).set(sessions.quarantined() as i64);
         metrics.queue_depth.with_label_values(&self.labels()).set(sessions.backlog() as i64);
     }
 
@@ -172,6 +177,10 @@ impl Meter {
                 .with_label_values(&self.labels_and(&format!("{phase:?}")))
                 .set(count as i64);
         }
+        metrics
+            .no_room_to_drain
+            .with_label_values(&self.labels())
+            .set(servers.undrainable(sessions).is_some().into());
         metrics
             .failover_held
             .with_label_values(&self.labels())

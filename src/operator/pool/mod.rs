@@ -31,7 +31,7 @@ async fn drive(scope: Arc<Scope>, uid: Option<Arc<str>>, stop: &CancellationToke
     let started = Instant::now();
     // A pool that does not exist has no series.
     let mut meter = uid.is_some().then(|| Meter::new(scope.clone()));
-    let mut controller = Controller::new(&scope.name, uid);
+    let mut controller = Controller::new(&scope.name, uid, rand::random::<u32>().into());
     let mut feed = Feed::open(scope.clone());
     let mut in_flight = InFlight::new(scope);
     let (mut answers, mut stopping) = (Vec::new(), false);

@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use serde_json::json;
 
 use super::Scope;
+use crate::api::reason::Named;
 use crate::api::{Server, keys};
 use crate::control::ObjectWrite;
 use crate::control::records::{ClaimRecord, PodRecord, PoolRecord, Raw, ServerRecord};
@@ -63,6 +66,17 @@ impl Scope {
                     "annotations": { keys::DELETION_COST: deletion_cost.to_string() },
                 } });
                 self.keep::<PodRecord>(cluster.merge(namespace, &pod.name, &patch).await?);
+            }
+            ObjectWrite::SetGate { pod, open, cause } => {
+                let condition = json!({
+                    "type": keys::GATE,
+                    "status": if *open { "True" } else { "False" },
+                    "reason": cause.reason.name(),
+                    "message": cause.message,
+                    "lastTransitionTime": Time(Timestamp::now()),
+                });
+                let patch = json!({ "metadata": { "uid": pod.uid }, "status": { "conditions": [condition] } });
+                self.keep::<PodRecord>(cluster.merge_status(namespace, &pod.name, &patch).await?);
             }
             ObjectWrite::PublishToken(pool) => {
                 self.trust().publish_token(cluster, namespace, pool).await?

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fmt::Debug;
 
+use k8s_openapi::api::apps::v1::{ControllerRevision, ReplicaSet};
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::Resource;
 
@@ -11,7 +12,9 @@ use crate::api::{Server, ServerPool, Session, SessionClaim};
 use crate::control::records::{
     ClaimRecord, Identity, PoolRecord, Raw, ServerRecord, SessionRecord,
 };
-use crate::control::records::{NodeRecord, PodRecord};
+use crate::control::records::{
+    ControllerRevisionRecord, NodeRecord, PodRecord, Rank, ReplicaSetRecord,
+};
 
 /// Who else has to hear of a change, beyond the pools of its namespace.
 #[derive(PartialEq)]
@@ -121,7 +124,8 @@ impl Record for PodRecord {
     fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
         let same = old.zip(new).is_some_and(|(old, new)| old.same_input_as(new));
         namespace.tell_all(!same);
-        Ripple::None
+        let is_gated = |pod: Option<&Self>| pod.is_some_and(|pod| pod.facts.gated);
+        if is_gated(old) == is_gated(new) { Ripple::None } else { Ripple::Supervisor }
     }
 }
 
@@ -132,4 +136,27 @@ impl Record for NodeRecord {
         let same = old.zip(new).is_some_and(|(old, new)| old.same_input_as(new));
         if same { Ripple::None } else { Ripple::EveryPool }
     }
+}
+
+impl Record for ReplicaSetRecord {
+    kept_in!(replica_sets, ReplicaSet);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        announce_rank(namespace, old.and_then(|old| old.rank), new.and_then(|new| new.rank))
+    }
+}
+
+impl Record for ControllerRevisionRecord {
+    kept_in!(controller_revisions, ControllerRevision);
+
+    fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        announce_rank(namespace, old.and_then(|old| old.rank), new.and_then(|new| new.rank))
+    }
+}
+
+fn announce_rank(namespace: &Namespace, old: Option<Rank>, new: Option<Rank>) -> Ripple {
+    if old != new {
+        namespace.tell_all(true);
+    }
+    Ripple::None
 }

@@ -7,7 +7,7 @@ mod follower;
 mod kinds;
 mod namespace;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use kube::runtime::watcher::Event;
@@ -68,10 +68,19 @@ impl Store {
         };
         let nodes = pods.iter().filter_map(node_of).collect();
         let (claims, pool) = (tables.claims_in(pool), tables.pools.get(pool).cloned());
+        let revisions: HashSet<_> =
+            pods.iter().filter_map(|pod| pod.facts.revision.as_ref()).collect();
+        let ranks = revisions
+            .into_iter()
+            .filter_map(|revision| Some((revision.clone(), tables.rank(revision)?)))
+            .collect();
+        let pools = tables.pools.to_vec();
         // Watches wait for the lock, so the sorting is done without it.
         drop(all);
         Objects {
             pool,
+            pools,
+            ranks,
             pods: by_name(pods),
             servers: by_name(servers),
             nodes: by_name(nodes),

@@ -3,7 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crate::control::records::{ClaimRecord, PoolRecord, ServerRecord, SessionRecord};
+use crate::control::records::{
+    ClaimRecord, ControllerRevisionRecord, PoolRecord, Rank, ReplicaSetRecord, Revision,
+    ServerRecord, SessionRecord,
+};
 use crate::control::records::{NodeRecord, PodRecord};
 use crate::operator::inbox::Inbox;
 
@@ -40,6 +43,8 @@ pub struct Namespace {
     pub pods: Table<PodRecord>,
     pub(super) claims: Table<ClaimRecord>,
     pub(super) nodes: Table<NodeRecord>,
+    pub(super) replica_sets: Table<ReplicaSetRecord>,
+    pub(super) controller_revisions: Table<ControllerRevisionRecord>,
     pub(super) sessions_by_pool: HashMap<Box<str>, HashSet<Arc<str>>>,
     /// Of the pools that this replica is running.
     pub(super) inboxes: HashMap<Box<str>, Arc<Inbox>>,
@@ -51,11 +56,14 @@ impl Namespace {
             [self.pools.0.len(), self.servers.0.len(), self.sessions.0.len(), self.pods.0.len()];
         counts == [0; 4]
             && self.nodes.0.is_empty()
+            && self.replica_sets.0.is_empty()
+            && self.controller_revisions.0.is_empty()
             && self.claims.0.is_empty()
             && self.inboxes.is_empty()
     }
 
-    /// Every pool that exists, or that a Session or a Server names.
+    /// Every pool that exists, or that a Session or a Server names. The pool with no name, which
+    /// never exists, looks after claims and gated pods that belong to no other.
     pub fn pool_names(&self) -> HashSet<&str> {
         let named = self
             .servers
@@ -63,14 +71,25 @@ impl Namespace {
             .map(|server| &*server.pool)
             .chain(self.sessions_by_pool.keys().map(|name| &**name));
         let claimed = self.claims.iter().map(|claim| self.pool_of(claim));
-        named.chain(claimed).chain(self.pools.iter().map(|pool| &*pool.id.name)).collect()
+        let gated = self.pods.iter().any(|pod| pod.facts.gated).then_some("");
+        named
+            .chain(claimed)
+            .chain(gated)
+            .chain(self.pools.iter().map(|pool| &*pool.id.name))
+            .collect()
     }
 
     pub fn claims_in(&self, pool: &str) -> Vec<Arc<ClaimRecord>> {
         self.claims.iter().filter(|claim| self.pool_of(claim) == pool).cloned().collect()
     }
 
-    /// A claim on no session falls to the pool with no name, which never exists.
+    pub(super) fn rank(&self, revision: &Revision) -> Option<Rank> {
+        match revision.is_replica_set {
+            true => self.replica_sets.get(&revision.name)?.rank,
+            false => self.controller_revisions.get(&revision.name)?.rank,
+        }
+    }
+
     fn pool_of(&self, claim: &ClaimRecord) -> &str {
         claim
             .spec

@@ -107,8 +107,8 @@ fn relief(world: &World, from: ServerId) -> Option<(SessionId, ServerId, Rate)> 
         }
         let costs = world.costs(session);
         let to = match demand.whereabouts.members() {
-            [] => costs.cheapest(Among::Open)?.1,
-            _ => costs.best_at(costs.spot_of(from)?, Among::Open)?,
+            [] => costs.cheapest(Among::OPEN)?.1,
+            _ => costs.best_at(costs.spot_of(from)?, Among::OPEN)?,
         };
         let share = (world.load_on(session, from).get() / world.size(from))
             .max(world.load_on(session, to).get() / world.size(to));

@@ -80,7 +80,7 @@ impl Memory {
         if !deficits.exceed(move_cost, foresight) {
             return deficits.stay_within(move_cost);
         }
-        let server = best_server(world, session, run, Among::Open).filter(|&server| server != home);
+        let server = best_server(world, session, run, Among::OPEN).filter(|&server| server != home);
         let overdue = deficits.exceed(move_cost * OVERDUE, 1.0);
         let ripe = |server: &ServerId| {
             run.is_none_or(|run| {

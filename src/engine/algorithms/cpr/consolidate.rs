@@ -23,7 +23,7 @@ impl Cpr {
                     .there
                     .filter(|_| world.sessions[session].bound_for.is_none());
                 let Some(to) = seat.map(|seat| seat.node.tree.server) else { continue };
-                if !world.may_move(session) || !world.admits(session, to, Among::Open) {
+                if !world.may_move(session) || !world.admits(session, to, Among::OPEN) {
                     self.cancelled(world, session);
                     // Trying again at once would plan the same move again.
                     self.untidy.remove(&seat?.class);
@@ -78,7 +78,7 @@ impl Cpr {
                 server.residents.iter().rev().copied().filter(|&session| world.may_move(session));
             let found = movable.take(TRIES).find_map(|session| {
                 let allowed =
-                    |to| world.admits(session, to, Among::Open) && world.server_can_start_move(to);
+                    |to| world.admits(session, to, Among::OPEN) && world.server_can_start_move(to);
                 Some((
                     session,
                     self.find_node(world, session, allowed)?.tree.server,
@@ -149,7 +149,7 @@ impl Cpr {
         from.tree.server == to.tree.server
             || self.forest.under(class, from).all(|(_, session)| {
                 world.may_move(session)
-                    && world.admits(session, to.tree.server, Among::Open)
+                    && world.admits(session, to.tree.server, Among::OPEN)
                     && self.fits(world, session, class, to)
             })
     }
@@ -190,7 +190,7 @@ impl Cpr {
             } else {
                 period < count
             };
-            if misplaced && let Some(to) = self.place(world, session, Among::Open) {
+            if misplaced && let Some(to) = self.place(world, session, Among::OPEN) {
                 self.reserved(world, session, to);
                 self.planned.push_back(session);
             }

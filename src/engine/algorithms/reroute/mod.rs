@@ -211,7 +211,7 @@ impl Reroute {
                 || matches!(world.exclusion(session, server), None | Some(Exclusion::Full))
         };
         let (least, _) = self.lightest(world, session, but_for_room)?;
-        let allowed = |server| Some(server) == home || world.admits(session, server, Among::Open);
+        let allowed = |server| Some(server) == home || world.admits(session, server, Among::OPEN);
         let better = (2.0 * least < own)
             .then(|| self.lightest(world, session, allowed))
             .flatten()
