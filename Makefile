@@ -9,7 +9,7 @@ TAG ?= dev
 
 # $(call with,TOOLS) puts those tools on PATH, behind your own, after building or fetching them.
 with = tools=$$(tests/tools/install $(1)); PATH=$$PATH:$$tools SOJOURN_TOOLS=$$tools
-BUILD_TOOLS := kubernetes helm prometheus nginx chromium
+BUILD_TOOLS := kubernetes helm prometheus nginx chromium curl
 
 .PHONY: help demo test test-install e2e kind kind-down images tools fmt lint generate simulation fuzz figures bench
 
@@ -21,7 +21,7 @@ demo: ## Watch rooms move on a local control plane, with Prometheus and a live m
 	@$(call with,kubernetes prometheus) exec $(TARGET)/debug/examples/demo
 
 test: ## Run every test that needs no Docker, on a real API server
-	@$(call with,$(BUILD_TOOLS)) cargo test --locked -- --test-threads 4
+	@$(call with,$(BUILD_TOOLS)) cargo test --locked --no-fail-fast -- --test-threads 4
 
 test-install: ## Install from `cargo package` output and from a git URL, and try each result
 	@$(call with,kubernetes) tests/tools/try-install

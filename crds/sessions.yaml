@@ -38,6 +38,9 @@ spec:
       name: Epoch
       priority: 1
       type: integer
+    - jsonPath: .spec.key
+      name: Key
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -56,6 +59,24 @@ spec:
                 minimum: 1.0
                 nullable: true
                 type: integer
+              expireAfter:
+                description: Ends it this long after its creation.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: give a duration from 1s to 8760h, such as 30s, 15m or 72h
+                  rule: >-
+                    self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                    duration('1s') && duration(self) <= duration('8760h')
+              key:
+                description: "The application's own id for it: any text of up to 1,024 bytes. If left out, its name is its key."
+                maxLength: 1024
+                minLength: 1
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: give at most 1,024 bytes
+                  rule: size(bytes(self)) <= 1024
               latencies:
                 additionalProperties:
                   maximum: 1000000000.0
@@ -268,6 +289,21 @@ spec:
                 minimum: 0.001
                 nullable: true
                 type: number
+                x-kubernetes-validations:
+                - message: should be greater than or equal to 0.001
+                  rule: self >= 0.001
+              parameters:
+                additionalProperties:
+                  maxLength: 1024
+                  type: string
+                description: >-
+                  Settings for the application, which a server is told when it is given the
+                  session.
+                maxProperties: 32
+                type: object
+                x-kubernetes-validations:
+                - message: a parameter's name has at most 63 characters
+                  rule: self.all(name, size(name) <= 63)
               pool:
                 description: The ServerPool that it lives in. It cannot be changed.
                 maxLength: 253
@@ -337,6 +373,9 @@ spec:
             - fieldPath: .pool
               message: "cannot be changed: delete this Session and make one in the other pool"
               rule: self.pool == oldSelf.pool
+            - fieldPath: .key
+              message: "cannot be changed: delete this Session and make one with the other key"
+              rule: has(self.key) == has(oldSelf.key) && (!has(self.key) || self.key == oldSelf.key)
           status:
             description: "Where the session lives. This is the record of ownership: only the operator may write it."
             nullable: true
@@ -348,7 +387,7 @@ spec:
               conditions:
                 description: >-
                   Ready; and while they apply, StateLost, HandoffFailed, Quarantined,
-                  SpecUnusable and UnusedField.
+                  AwaitingPods, SpecUnusable and UnusedField.
                 items:
                   description: One fact about an object's state.
                   properties:
@@ -387,9 +426,14 @@ spec:
                 type: array
               epoch:
                 default: 0
+                description: Grows with every change of owner and every aborted move.
+                format: int64
+                minimum: 0.0
+                type: integer
+              fence:
                 description: >-
-                  Grows with every change of owner and every aborted move. Use it as a fencing
-                  token for outside storage.
+                  The fencing token for outside storage. It grows with the epoch, and goes on
+                  growing when a Session of this name is made again.
                 format: int64
                 minimum: 0.0
                 type: integer
@@ -525,6 +569,7 @@ spec:
     selectableFields:
     - jsonPath: .spec.pool
     - jsonPath: .status.server
+    - jsonPath: .spec.key
     served: true
     storage: true
     subresources:

@@ -152,6 +152,7 @@ metadata:
     app.kubernetes.io/instance: sojourn
     app.kubernetes.io/version: "0.1.0"
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: sojourn
     app.kubernetes.io/instance: sojourn
@@ -203,7 +204,7 @@ spec:
           imagePullPolicy: IfNotPresent
           args:
             - run
-            - --listen=0.0.0.0:8080
+            - "--listen=[::]:8080"
             - "--lease-duration=15s"
             - --max-watches=10000
             - "--log-format=json"

@@ -26,7 +26,7 @@ paths:
           schema: {enum: [prepare, freeze, load, snapshot, activate, release]}
           description: |
             - prepare: at a new epoch, drop any copy and become Prepared.
-            - freeze: take no more changes. WrongStage if there is no copy.
+            - freeze: take no more changes. WrongStage if there is no copy, and then refuse lower epochs.
             - load: as prepare; then, if Prepared, call snapshot on the peer with this body, the peer's instance and no peer, and become Loaded.
             - snapshot: answer with the state. WrongStage unless Frozen at this very epoch.
             - activate: serve the copy, or make the session anew if there is none. WrongStage if Prepared or Frozen at this very epoch.
@@ -38,6 +38,26 @@ paths:
         "200":
           description: Done. Only the body of a snapshot is read, and only by another server.
           content: {application/octet-stream: {}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /sojourn/v1/changes/{cursor}:
+    get:
+      operationId: changes
+      summary: Optional. Withhold the answer, for up to 20 s, until a session finishes or draining begins.
+      parameters:
+        - {name: cursor, in: path, required: true, description: From the inventory or the last answer., schema: {type: integer}}
+      responses:
+        "200":
+          description: What has happened since the cursor.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [instance, cursor]
+                properties:
+                  instance: {$ref: "#/components/schemas/Id"}
+                  cursor: {type: integer}
+                  draining: {type: boolean, default: false}
+                  finished: {type: array, items: {type: object, required: [uid, name], properties: {uid: {type: string}, name: {type: string}}}}
         default: {$ref: "#/components/responses/Refusal"}
 components:
   securitySchemes:
@@ -64,6 +84,9 @@ components:
         epoch: {$ref: "#/components/schemas/Epoch"}
         stateEpoch: {$ref: "#/components/schemas/Epoch", description: A copy last heard of before this epoch counts as no copy.}
         instance: {$ref: "#/components/schemas/Id", description: The process that the call is for.}
+        fence: {type: integer, format: int64, description: The fencing token. It grows across Sessions of one name.}
+        key: {type: string, description: "spec.key, if there is one."}
+        parameters: {type: object, additionalProperties: {type: string}, description: "spec.parameters, if there are any."}
         peer:
           type: [object, "null"]
           description: The other end of the move. A load always has one.
@@ -78,6 +101,7 @@ components:
       properties:
         instance: {$ref: "#/components/schemas/Id", description: Chosen at random at each start.}
         draining: {type: boolean, default: false, description: It wants to be emptied.}
+        cursor: {type: integer, description: Present if the server answers requests for changes.}
         sessions:
           type: array
           items:

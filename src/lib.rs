@@ -16,6 +16,7 @@ pub mod engine;
 #[cfg(test)]
 mod fuzz;
 mod http;
+mod net;
 mod operator;
 mod sim;
 

@@ -2,18 +2,21 @@
 
     python3 counter.py HOST PORT TOKEN_FILE
 
-Clients and the operator share one port. `POST /counters/NAME` adds one and returns the count.
+Clients and the operator share one port. `POST /counters/NAME` adds one and returns the count,
+and `GET` only returns it.
 """
 
 import hmac
 import json
 import secrets
 import signal
+import socket
 import sys
 import threading
 import time
 import urllib.request
 from dataclasses import dataclass
+from http.client import HTTPException
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
@@ -28,6 +31,7 @@ STATUS = {"Unauthorized": 401, "StaleEpoch": 409, "WrongStage": 409, "WrongInsta
 class Session:
     name: str
     epoch: int = 0
+    fence: int = 0
     stage: str = "Released"  # Kept after a release, so that late calls are still refused.
     count: int | None = None
 
@@ -60,6 +64,9 @@ def obey(uid: str, verb: str, call: dict[str, Any]) -> int | None:
             raise Refusal("WrongInstance")
         if call["epoch"] < session.epoch:
             raise Refusal("StaleEpoch")
+        namesakes = [other for other in sessions.values() if other.name == session.name and other is not session]
+        if verb != "release" and any(other.fence > call.get("fence", other.fence) for other in namesakes):
+            raise Refusal("StaleEpoch")  # It has been deleted, and a later Session has its name.
         if verb == "release":
             session.stage, session.count = "Released", None
         elif verb == "snapshot" and repeat and session.stage == "Frozen":
@@ -72,12 +79,12 @@ def obey(uid: str, verb: str, call: dict[str, Any]) -> int | None:
             if draining.is_set():
                 raise Refusal("Draining")
             session.stage, session.count = "Prepared", None
-        elif verb == "freeze" and session.stage == "Released":
-            session.epoch = max(session.epoch, call["epoch"] - 1)  # No late activate may bring it here.
+        elif verb == "freeze":  # It is not here, and no late activate may bring it here.
+            session.stage, session.count, session.epoch = "Released", None, max(session.epoch, call["epoch"] - 1)
             raise Refusal("WrongStage")
         elif verb not in ("prepare", "load") or session.stage == "Released":
             raise Refusal("WrongStage")
-        session.epoch = call["epoch"]
+        session.epoch, session.fence = call["epoch"], max(session.fence, call.get("fence", 0))
         if verb != "load" or session.stage != "Prepared":
             return None
     count = pull(uid, call)  # Slow, so not under the lock; another call may overtake it.
@@ -97,20 +104,20 @@ def pull(uid: str, call: dict[str, Any]) -> int:
         return int(answer.read())
 
 
-def add_one(name: str) -> int:
+def add(name: str, amount: int) -> int:
     with lock:
-        for session in sessions.values():
-            if session.name == name and session.stage == "Active":
-                session.count = (session.count or 0) + 1
-                return session.count
+        latest = max((s for s in sessions.values() if s.name == name), key=lambda s: (s.fence, s.stage == "Active"), default=None)
+        if latest and latest.stage == "Active":
+            latest.count = (latest.count or 0) + amount
+            return latest.count
     raise Refusal("NotHere")  # The client looks the counter up again.
 
 
 class Handler(BaseHTTPRequestHandler):
     def route(self) -> object:
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        if self.command == "POST" and self.path.startswith("/counters/"):
-            return add_one(self.path.removeprefix("/counters/"))
+        if self.path.startswith("/counters/"):
+            return add(self.path.removeprefix("/counters/"), int(self.command == "POST"))
         if not hmac.compare_digest(self.headers.get("Authorization", "").encode(), bearer().encode()):
             raise Refusal("Unauthorized")
         if self.path == PREFIX:
@@ -123,7 +130,7 @@ class Handler(BaseHTTPRequestHandler):
             status, answer = 200, self.route()
         except Refusal as refusal:
             status, answer = STATUS[str(refusal)], {"reason": str(refusal)}
-        except (OSError, ValueError, KeyError) as error:
+        except (OSError, ValueError, KeyError, HTTPException) as error:
             status, answer = 500, {"reason": "Failed", "message": str(error)}
         body = json.dumps(answer).encode()
         self.send_response(status)
@@ -136,6 +143,7 @@ class Handler(BaseHTTPRequestHandler):
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, lambda *_: draining.set())
+    ThreadingHTTPServer.address_family = socket.AF_INET6 if ":" in HOST else socket.AF_INET
     threading.Thread(target=ThreadingHTTPServer((HOST, int(PORT)), Handler).serve_forever, daemon=True).start()
     draining.wait()
     time.sleep(1)

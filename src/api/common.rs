@@ -130,12 +130,21 @@ impl fmt::Display for Port {
 
 /// The schema of a duration from 10 ms to a day.
 pub(super) fn duration(_: &mut SchemaGenerator) -> Schema {
+    duration_within("10ms", "24h", "500ms, 30s or 1m30s")
+}
+
+/// The schema of a duration from a second to a year.
+pub(super) fn lifetime(_: &mut SchemaGenerator) -> Schema {
+    duration_within("1s", "8760h", "30s, 15m or 72h")
+}
+
+fn duration_within(least: &str, most: &str, examples: &str) -> Schema {
     json_schema!({
         "type": "string",
         "maxLength": 32,
         "x-kubernetes-validations": [{
-            "rule": "self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >= duration('10ms') && duration(self) <= duration('24h')",
-            "message": "give a duration from 10ms to 24h, such as 500ms, 30s or 1m30s",
+            "rule": format!("self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >= duration('{least}') && duration(self) <= duration('{most}')"),
+            "message": format!("give a duration from {least} to {most}, such as {examples}"),
         }],
     })
 }

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::session::{MAX_LATENCIES, MAX_LATENCY, MAX_MEMBERS};
 use super::{
     LabelSelector, Location, Member, Motion, Movable, Operator, Schedule, ServerPoolSpec,
@@ -126,6 +128,38 @@ impl Geography<'_> {
             (None, None, None, Some(members)) => group(members),
             _ => Err(Invalid::new("", "give at most one of location, site, latencies and members")),
         }
+    }
+}
+
+/// Where the leader has last been told that a session's users are.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Observed {
+    pub session: String,
+    /// One for a single user.
+    pub members: Vec<Member>,
+}
+
+impl Observed {
+    pub fn new(session: &str, whereabouts: &Whereabouts) -> Self {
+        let member = |user: &Whereabouts| match user {
+            Whereabouts::At(point) => {
+                Member { location: Some((*point).into()), ..Member::default() }
+            }
+            Whereabouts::Site(site) => Member { site: Some(site.clone()), ..Member::default() },
+            Whereabouts::Latencies(rates) => {
+                let latencies = rates.iter().map(|(name, rate)| (name.clone(), rate.0)).collect();
+                Member { latencies: Some(latencies), ..Member::default() }
+            }
+            Whereabouts::Anywhere | Whereabouts::Group(_) => Member::default(),
+        };
+        Self {
+            session: session.to_owned(),
+            members: whereabouts.members().iter().map(member).collect(),
+        }
+    }
+
+    pub fn to_whereabouts(&self) -> Result<Whereabouts, Invalid> {
+        group(&self.members)
     }
 }
 

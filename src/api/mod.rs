@@ -19,8 +19,9 @@ pub use claim::{ClaimPhase, SessionClaim, SessionClaimSpec, SessionClaimStatus};
 pub use common::{LabelSelector, Location, Operator, Port, Requirement};
 pub(crate) use condition::Conditions;
 pub use condition::{Condition, ConditionStatus};
-pub(crate) use convert::{Geography, Invalid};
+pub(crate) use convert::{Geography, Invalid, Observed};
 pub use fleet::{Fleet, FleetAlgorithm, ServiceCost};
+pub use keys::session_name;
 pub use pool::{
     Handoff, Link, MigrationPolicy, Placement, Scaling, ServerPool, ServerPoolSpec,
     ServerPoolStatus, Site, Workload,
@@ -32,7 +33,7 @@ pub use session::{
 };
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
-    CustomResourceDefinition, JSONSchemaProps, JSONSchemaPropsOrArray,
+    CustomResourceDefinition, JSONSchemaProps, JSONSchemaPropsOrArray, ValidationRule,
 };
 use kube::CustomResourceExt;
 
@@ -42,23 +43,28 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
     let versions = crds.iter_mut().flat_map(|crd| &mut crd.spec.versions);
     versions
         .filter_map(|version| version.schema.as_mut()?.open_api_v3_schema.as_mut())
-        .for_each(use_signed_formats);
+        .for_each(suit_kubernetes);
     crds
 }
 
-/// Kubernetes has no unsigned formats, and warns of each. A `minimum` keeps the numbers positive.
-fn use_signed_formats(schema: &mut JSONSchemaProps) {
+/// Works around two ways in which Kubernetes reads a schema.
+fn suit_kubernetes(schema: &mut JSONSchemaProps) {
+    // It compares a whole number with a minimum as integers, so 0 would pass for 0.001.
+    if let Some(minimum) = schema.minimum.filter(|minimum| minimum.fract() != 0.0) {
+        schema.x_kubernetes_validations.get_or_insert_default().push(ValidationRule {
+            rule: format!("self >= {minimum}"),
+            message: Some(format!("should be greater than or equal to {minimum}")),
+            ..ValidationRule::default()
+        });
+    }
+    // It has no unsigned formats, and warns of each. A minimum keeps the numbers positive.
     match schema.format.as_deref() {
         Some("uint8" | "uint16" | "uint32") => schema.format = Some("int32".to_owned()),
         Some("uint64") => schema.format = Some("int64".to_owned()),
         _ => {}
     }
-    schema
-        .properties
-        .iter_mut()
-        .flat_map(|fields| fields.values_mut())
-        .for_each(use_signed_formats);
+    schema.properties.iter_mut().flat_map(|fields| fields.values_mut()).for_each(suit_kubernetes);
     if let Some(JSONSchemaPropsOrArray::Schema(item)) = &mut schema.items {
-        use_signed_formats(item);
+        suit_kubernetes(item);
     }
 }

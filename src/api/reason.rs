@@ -38,7 +38,7 @@ macro_rules! named {
 named! {
     ConditionType {
         Ready, UnusedField,
-        StateLost, HandoffFailed, SpecUnusable, Quarantined,
+        StateLost, HandoffFailed, SpecUnusable, Quarantined, AwaitingPods,
         Drained, OverCapacity, OnProbation,
         Scalable, FailoverHeld, PodLeftOut, RolloutHeld, NoRoomToDrain,
     }
@@ -54,6 +54,9 @@ named! {
 
     /// In a Session's `StateLost`.
     LossReason { ServerGone, ServerUnready }
+
+    /// In a Session's `AwaitingPods`.
+    WaitReason { PodsBeingAdded }
 
     /// In a Session's `Quarantined`.
     QuarantineReason { CrashesServers, CrashesMoveTargets }

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use kube::CustomResource;
+use kube::core::Duration;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use super::common::is_default;
+use super::common::{is_default, lifetime};
+use super::keys::MAX_KEY;
 use super::{Condition, LabelSelector, Location};
 
 pub(super) const MAX_MEMBERS: usize = 256;
@@ -26,6 +28,7 @@ pub(super) const MAX_LATENCY: f64 = 1e9;
     status = "SessionStatus",
     selectable = ".spec.pool",
     selectable = ".status.server",
+    selectable = ".spec.key",
     printcolumn = r#"{"name":"Pool","type":"string","jsonPath":".spec.pool"}"#,
     printcolumn = r#"{"name":"Phase","type":"string","jsonPath":".status.phase"}"#,
     printcolumn = r#"{"name":"Server","type":"string","jsonPath":".status.server"}"#,
@@ -33,6 +36,7 @@ pub(super) const MAX_LATENCY: f64 = 1e9;
     printcolumn = r#"{"name":"Reason","type":"string","jsonPath":".status.conditions[?(@.type==\"Ready\")].reason"}"#,
     printcolumn = r#"{"name":"Address","type":"string","jsonPath":".status.address","priority":1}"#,
     printcolumn = r#"{"name":"Epoch","type":"integer","jsonPath":".status.epoch","priority":1}"#,
+    printcolumn = r#"{"name":"Key","type":"string","jsonPath":".spec.key"}"#,
     printcolumn = r#"{"name":"Age","type":"date","jsonPath":".metadata.creationTimestamp"}"#
 )]
 #[serde(rename_all = "camelCase")]
@@ -51,12 +55,32 @@ pub(super) const MAX_LATENCY: f64 = 1e9;
         "fieldPath": ".pool",
         "message": "cannot be changed: delete this Session and make one in the other pool",
     },
+    {
+        "rule": "has(self.key) == has(oldSelf.key) && (!has(self.key) || self.key == oldSelf.key)",
+        "fieldPath": ".key",
+        "message": "cannot be changed: delete this Session and make one with the other key",
+    },
 ]))]
 #[non_exhaustive]
 pub struct SessionSpec {
     /// The ServerPool that it lives in. It cannot be changed.
     #[schemars(length(min = 1, max = 253))]
     pub pool: String,
+    /// The application's own id for it: any text of up to 1,024 bytes. If left out, its name is its key.
+    #[schemars(length(min = 1, max = MAX_KEY), extend("x-kubernetes-validations" = [{
+        "rule": "size(bytes(self)) <= 1024",
+        "message": "give at most 1,024 bytes",
+    }]))]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    /// Settings for the application, which a server is told when it is given the session.
+    #[schemars(schema_with = "parameters")]
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub parameters: BTreeMap<String, String>,
+    /// Ends it this long after its creation.
+    #[schemars(schema_with = "lifetime")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expire_after: Option<Duration>,
     /// How much of a server's capacity it takes.
     #[schemars(range(min = 0, max = 1e6))]
     #[serde(default = "one")]
@@ -103,6 +127,9 @@ impl Default for SessionSpec {
     fn default() -> Self {
         Self {
             pool: String::new(),
+            key: None,
+            parameters: BTreeMap::new(),
+            expire_after: None,
             load: one(),
             load_on: None,
             cadence: None,
@@ -192,9 +219,12 @@ pub struct SessionStatus {
     /// Where its clients connect, as host:port.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
-    /// Grows with every change of owner and every aborted move. Use it as a fencing token for outside storage.
+    /// Grows with every change of owner and every aborted move.
     #[serde(default)]
     pub epoch: u64,
+    /// The fencing token for outside storage. It grows with the epoch, and goes on growing when a Session of this name is made again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fence: u64,
     /// The epoch at which its present state began: that of its first placement, or of its last loss.
     #[serde(default, skip_serializing_if = "is_default")]
     pub state_epoch: u64,
@@ -216,7 +246,7 @@ pub struct SessionStatus {
     /// The handoff in flight.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<Box<Migration>>,
-    /// Ready; and while they apply, StateLost, HandoffFailed, Quarantined, SpecUnusable and UnusedField.
+    /// Ready; and while they apply, StateLost, HandoffFailed, Quarantined, AwaitingPods, SpecUnusable and UnusedField.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }
@@ -298,6 +328,25 @@ pub struct Migration {
     /// Tells apart the operators that may each have begun this same move.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub operator: Option<u64>,
+}
+
+impl SessionStatus {
+    /// A status that release 0.1.0 wrote has no fence until its session next moves.
+    pub(crate) fn fence(&self) -> u64 {
+        if self.fence > 0 { self.fence } else { self.epoch }
+    }
+}
+
+fn parameters(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({
+        "type": "object",
+        "maxProperties": 32,
+        "additionalProperties": { "type": "string", "maxLength": 1024 },
+        "x-kubernetes-validations": [{
+            "rule": "self.all(name, size(name) <= 63)",
+            "message": "a parameter's name has at most 63 characters",
+        }],
+    })
 }
 
 fn one() -> f64 {

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use k8s_openapi::NamespaceResourceScope;
 use kube::api::ListParams;
-use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
 use kube::{Api, Client, Config, Resource};
 
+use super::environment;
 use crate::api::keys;
-use crate::control::records::Raw;
+use crate::control::records::{Raw, SessionRecord};
 use crate::operator::cluster::ApiError;
 use crate::operator::store::Record;
 
@@ -35,23 +36,30 @@ impl Connection {
     pub async fn config(&self) -> anyhow::Result<Config> {
         let options =
             KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
-        let loaded = match &self.kubeconfig {
-            Some(path) => {
-                async {
-                    Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await
-                }
-                .await
-            }
-            None => Config::from_kubeconfig(&options).await,
-        };
+        let loaded =
+            async { Config::from_custom_kubeconfig(self.read_kubeconfig()?, &options).await }.await;
         let in_cluster = || {
             Config::incluster().ok().filter(|_| self.kubeconfig.is_none() && self.context.is_none())
         };
         let mut config = loaded.or_else(|error| {
             in_cluster().ok_or_else(|| anyhow!("no usable kubeconfig ({error}): set KUBECONFIG, or pass --kubeconfig and --context"))
         })?;
+        environment::keep_proxy_off_loopback(&mut config);
         config.connect_timeout = Some(Duration::from_secs(5));
         Ok(config)
+    }
+
+    /// Files in `KUBECONFIG` that do not exist are passed over, as kubectl does.
+    fn read_kubeconfig(&self) -> Result<Kubeconfig, KubeconfigError> {
+        let listed = std::env::var_os("KUBECONFIG").unwrap_or_default();
+        let mut files = std::env::split_paths(&listed).filter(|path| path.exists()).peekable();
+        match &self.kubeconfig {
+            Some(path) => Kubeconfig::read_from(path),
+            None if files.peek().is_none() => Kubeconfig::read(),
+            None => files.try_fold(Kubeconfig::default(), |merged, path| {
+                merged.merge(Kubeconfig::read_from(path)?)
+            }),
+        }
     }
 
     /// For a command that acts in one namespace.
@@ -63,7 +71,7 @@ impl Connection {
     }
 }
 
-pub fn client(config: Config) -> anyhow::Result<Client> {
+fn client(config: Config) -> anyhow::Result<Client> {
     Client::try_from(config).context("the kubeconfig's credentials cannot be used")
 }
 
@@ -73,8 +81,69 @@ pub fn object_name(text: &str) -> Result<String, &'static str> {
         .ok_or("a name has only lower-case letters, digits, dashes and dots")
 }
 
+/// A name, bare or as kubectl prints it: `server/NAME`, `server.sojourn.dev/NAME` or `pod/NAME`.
+pub fn name_of(kind: &'static str) -> impl Fn(&str) -> Result<String, &'static str> + Clone {
+    move |text| {
+        object_name(
+            without_kind(text, kind)
+                .or(without_kind(text, "pod").filter(|_| kind == "server"))
+                .unwrap_or(text),
+        )
+    }
+}
+
+fn without_kind<'a>(text: &'a str, kind: &str) -> Option<&'a str> {
+    let (given, name) = text.split_once('/')?;
+    let given = given.strip_suffix(".sojourn.dev").unwrap_or(given);
+    given.strip_suffix('s').unwrap_or(given).eq_ignore_ascii_case(kind).then_some(name)
+}
+
+/// One session, as a user names it.
+#[derive(Args)]
+pub struct WhichSession {
+    /// The session's name, session/NAME, or its key
+    #[arg(value_name = "SESSION")]
+    text: String,
+    /// The pool, if several have a session with this key
+    #[arg(long, value_parser = name_of("serverpool"))]
+    pool: Option<String>,
+}
+
+impl WhichSession {
+    pub async fn find(&self, remote: &Remote) -> anyhow::Result<SessionRecord> {
+        let in_pool =
+            |session: &SessionRecord| self.pool.as_ref().is_none_or(|pool| **pool == *session.pool);
+        let name = object_name(without_kind(&self.text, "session").unwrap_or(&self.text));
+        let by_name = match name {
+            Ok(name) => remote.get::<SessionRecord>(&name).await,
+            Err(_) => Err(anyhow!(
+                "a session with the key {:?} was not found: check the key, or choose another namespace with -n",
+                self.text
+            )),
+        };
+        if by_name.as_ref().is_ok_and(in_pool) {
+            return by_name;
+        }
+        let escaped = self.text.replace('\\', "\\\\").replace(',', "\\,").replace('=', "\\=");
+        let by_key =
+            remote.list::<SessionRecord>(&format!("spec.key={escaped}")).await.unwrap_or_default();
+        let mut found: Vec<_> =
+            by_key.into_iter().map(|(_, session)| session).filter(in_pool).collect();
+        let pools: Vec<_> = found.iter().map(|session| &*session.pool).collect();
+        ensure!(
+            pools.len() < 2,
+            "the pools {} each have a session with this key: choose with --pool",
+            pools.join(" and ")
+        );
+        found.pop().ok_or_else(|| {
+            by_name.err().unwrap_or_else(|| anyhow!("that session is in another pool"))
+        })
+    }
+}
+
+#[derive(Clone)]
 pub struct Remote {
-    client: Client,
+    pub client: Client,
     /// `None` for all.
     pub namespace: Option<String>,
     url: String,

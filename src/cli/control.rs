@@ -1,4 +1,4 @@
-//! `sojourn drain`, `uncordon`, `move` and `release`: each changes one object, and watches the operator follow.
+//! `sojourn drain`, `cordon`, `uncordon`, `move` and `release`: each changes one object, and watches the operator follow.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use clap::Args;
 use kube::api::{Patch, PatchParams};
 use serde_json::{Value, json};
 
-use super::connect::{Connection, Remote, object_name};
+use super::connect::{Connection, Remote, WhichSession, name_of};
 use super::explain::Explanation;
 use super::output::{Output, plain};
 use super::status::problems;
@@ -22,7 +22,7 @@ const POLL: Duration = Duration::from_millis(250);
 #[derive(Args)]
 pub struct Drain {
     /// The Server's name, which for a pod is the pod's
-    #[arg(value_parser = object_name)]
+    #[arg(value_parser = name_of("server"))]
     server: String,
     /// How long to wait. The drain itself goes on after that
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration)]
@@ -32,9 +32,9 @@ pub struct Drain {
 }
 
 #[derive(Args)]
-pub struct Uncordon {
+pub struct Cordon {
     /// The Server's name
-    #[arg(value_parser = object_name)]
+    #[arg(value_parser = name_of("server"))]
     server: String,
     #[command(flatten)]
     output: Output,
@@ -42,11 +42,10 @@ pub struct Uncordon {
 
 #[derive(Args)]
 pub struct Move {
-    /// The session's name
-    #[arg(value_parser = object_name)]
-    session: String,
+    #[command(flatten)]
+    session: WhichSession,
     /// The Server to move it to. The pool's algorithm may move it on later, unless its movable is OnDrain
-    #[arg(long, value_name = "SERVER", value_parser = object_name)]
+    #[arg(long, value_name = "SERVER", value_parser = name_of("server"))]
     to: String,
     /// How long to wait before the request is withdrawn
     #[arg(long, value_name = "DURATION", default_value = "1m", value_parser = duration)]
@@ -57,9 +56,8 @@ pub struct Move {
 
 #[derive(Args)]
 pub struct Release {
-    /// The session's name
-    #[arg(value_parser = object_name)]
-    session: String,
+    #[command(flatten)]
+    session: WhichSession,
     #[command(flatten)]
     output: Output,
 }
@@ -79,9 +77,10 @@ async fn annotate(
 
 impl Release {
     pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
-        let (remote, name) = (connection.open().await?, &self.session);
-        let status =
-            remote.get::<SessionRecord>(name).await?.status.map_err(|problem| anyhow!(problem))?;
+        let remote = connection.open().await?;
+        let session = self.session.find(&remote).await?;
+        let name = &*session.id.name;
+        let status = session.status.map_err(|problem| anyhow!(problem))?;
         ensure!(
             Condition::find(&status.conditions, ConditionType::Quarantined).is_some(),
             "{name} is not quarantined"
@@ -109,6 +108,11 @@ impl Drain {
         let wait = async {
             loop {
                 let server: ServerRecord = remote.get(&self.server).await?;
+                ensure!(
+                    server.spec.is_ok_and(|spec| spec.drain),
+                    "the drain of {} has been called off",
+                    self.server
+                );
                 let mut current = server
                     .status
                     .conditions
@@ -155,8 +159,15 @@ impl Drain {
     }
 }
 
-impl Uncordon {
-    pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
+impl Cordon {
+    pub async fn set(self, connection: &Connection) -> anyhow::Result<()> {
+        patch_server(&connection.open().await?, &self.server, json!({ "cordon": true })).await?;
+        self.output.show(&json!({ "server": self.server, "cordoned": true }), |_| {
+            format!("{} is cordoned.", self.server)
+        })
+    }
+
+    pub async fn clear(self, connection: &Connection) -> anyhow::Result<()> {
         patch_server(
             &connection.open().await?,
             &self.server,
@@ -172,9 +183,9 @@ impl Uncordon {
 impl Move {
     pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let remote = connection.open().await?;
-        let Self { session: name, to, .. } = &self;
-        let session: SessionRecord = remote.get(name).await?;
-        let explanation = Explanation::of(&remote, &session).await?;
+        let session = self.session.find(&remote).await?;
+        let (name, to) = (&*session.id.name.clone(), &self.to);
+        let explanation = Explanation::of(&remote, &session, None).await?;
         let target = explanation.servers.iter().find(|server| server.name == *to);
         let target = target.with_context(|| {
             format!("the pool {} has no server {to}: see `sojourn status`", session.pool)
@@ -191,7 +202,7 @@ impl Move {
                 session.status.map_or((0, 0), |status| (status.epoch, status.moves));
             annotate(&remote, name, keys::MOVE_TO, Some(format!("{to}@{epoch}"))).await?;
             let outcome =
-                tokio::time::timeout(self.timeout, self.wait(&remote, epoch, moves)).await;
+                tokio::time::timeout(self.timeout, self.wait(&remote, name, epoch, moves)).await;
             annotate(&remote, name, keys::MOVE_TO, None).await?;
             outcome.map_err(|_| anyhow!("{name} has not moved: see `kubectl describe session {name}`, and check that an operator is running"))??;
         }
@@ -199,10 +210,16 @@ impl Move {
             .show(&json!({ "session": name, "server": to }), |_| format!("{name} is on {to}."))
     }
 
-    async fn wait(&self, remote: &Remote, epoch: u64, moves: u64) -> anyhow::Result<()> {
+    async fn wait(
+        &self,
+        remote: &Remote,
+        name: &str,
+        epoch: u64,
+        moves: u64,
+    ) -> anyhow::Result<()> {
         loop {
             let status = remote
-                .get::<SessionRecord>(&self.session)
+                .get::<SessionRecord>(name)
                 .await?
                 .status
                 .map_err(|problem| anyhow!(problem))?;
@@ -216,7 +233,7 @@ impl Move {
                     let cause = problems(&status.conditions)
                         .last()
                         .unwrap_or_else(|| "another move came first".to_owned());
-                    bail!("{} did not move to {}: {cause}", self.session, self.to);
+                    bail!("{name} did not move to {}: {cause}", self.to);
                 }
                 false => tokio::time::sleep(POLL).await,
             }

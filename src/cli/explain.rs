@@ -4,7 +4,8 @@ use anyhow::{Context, anyhow};
 use clap::Args;
 use serde::Serialize;
 
-use super::connect::{Connection, Remote, object_name};
+use super::connect::{Connection, Remote, WhichSession, object_name};
+use super::leader::{Leaders, Observations};
 use super::output::{Output, figure, plain, table};
 use super::status::problems;
 use crate::api::{LastMove, Movable, ServerPhase, SessionStatus};
@@ -13,9 +14,8 @@ use crate::engine::{Availability, Demand, Load, Mobility, Offer, Pool};
 
 #[derive(Args)]
 pub struct Explain {
-    /// The session's name
-    #[arg(value_parser = object_name)]
-    session: String,
+    #[command(flatten)]
+    session: WhichSession,
     #[command(flatten)]
     output: Output,
 }
@@ -24,6 +24,9 @@ pub struct Explain {
 #[serde(rename_all = "camelCase")]
 pub struct Explanation {
     session: String,
+    key: Option<String>,
+    /// Whether the leader could be asked where the users are now.
+    observed: bool,
     pool: String,
     pub server: Option<String>,
     why: String,
@@ -38,7 +41,7 @@ pub struct Explanation {
 #[serde(rename_all = "camelCase")]
 pub struct Candidate {
     pub name: String,
-    /// Per second, from the geography in the session's spec.
+    /// Per second.
     hold_cost: f64,
     load: f64,
     capacity: Option<f64>,
@@ -50,19 +53,33 @@ pub struct Candidate {
 impl Explain {
     pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let remote = connection.open().await?;
-        let explanation = Explanation::of(&remote, &remote.get(&self.session).await?).await?;
+        let session = self.session.find(&remote).await?;
+        let (leaders, namespace) =
+            (Leaders::find(&remote).await, remote.namespace.as_deref().unwrap_or_default());
+        let observed =
+            leaders.observations(&remote, namespace, &session.pool, Some(&session.id.name)).await;
+        let explanation = Explanation::of(&remote, &session, observed).await?;
         self.output.show(&explanation, Explanation::describe)
     }
 }
 
 impl Explanation {
-    pub async fn of(remote: &Remote, record: &SessionRecord) -> anyhow::Result<Self> {
+    pub async fn of(
+        remote: &Remote,
+        record: &SessionRecord,
+        mut observed: Option<Observations>,
+    ) -> anyhow::Result<Self> {
         let status = record.status.clone().map_err(|problem| anyhow!(problem))?;
-        let demand = record
+        let mut demand = record
             .demand
             .clone()
             .map_err(|problem| anyhow!(problem))
             .context("the session's spec is unusable")?;
+        if let Some(whereabouts) =
+            observed.as_mut().and_then(|observed| observed.remove(&*record.id.name))
+        {
+            demand.whereabouts = whereabouts;
+        }
         let pool_name = object_name(&record.pool)
             .map_err(|cure| anyhow!("no pool can be called {:?}: {cure}", record.pool))?;
         let pool: PoolRecord =
@@ -133,6 +150,8 @@ impl Explanation {
 
         Ok(Self {
             session: record.id.name.to_string(),
+            key: record.own_key().map(str::to_owned),
+            observed: observed.is_some(),
             pool: pool_name,
             why: why(&status, &demand, &engine, home_phase, &servers),
             problems: problems(&status.conditions).collect(),
@@ -148,8 +167,14 @@ impl Explanation {
             .server
             .as_ref()
             .map_or("has no server".to_owned(), |server| format!("is on {}", plain(server)));
-        let mut text =
-            format!("{} {place} in the pool {}.\n{}\n", self.session, self.pool, plain(&self.why));
+        let key =
+            self.key.as_ref().map(|key| format!(", with the key {key:?},")).unwrap_or_default();
+        let mut text = format!(
+            "{}{key} {place} in the pool {}.\n{}\n",
+            self.session,
+            self.pool,
+            plain(&self.why)
+        );
         text.extend(self.problems.iter().map(|problem| format!("  ! {problem}\n")));
         text += &match self.last_move.as_deref() {
             Some(LastMove { from, to, time, reason }) => plain(&format!(
@@ -173,9 +198,13 @@ impl Explanation {
             [server.name.clone(), figure(server.hold_cost), load, verdict]
         });
         let table = table(&["server", "hold cost", "load", "verdict"], rows);
-        format!(
-            "{text}\n\n{table}\nHold costs are per second and follow the session's spec; observations are not stored."
-        )
+        let basis = match self.observed {
+            true => "follow what the leader knows of where the users are",
+            false => {
+                "follow the session's spec, since the leader, which has the observations, is out of reach"
+            }
+        };
+        format!("{text}\n\n{table}\nHold costs are per second, and {basis}.")
     }
 }
 

@@ -1,10 +1,13 @@
 //! Arguments and output of the `sojourn` command, which also runs as `kubectl sojourn`.
 
+mod check_server;
 mod connect;
 mod contest;
 mod control;
+mod environment;
 mod explain;
 mod generate;
+mod leader;
 mod output;
 mod replay;
 mod run;
@@ -18,11 +21,9 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::api::{self, reference};
-use crate::check;
 
 /// Places long-lived sessions on pods, and moves them, with their state, when the move is worth its cost.
 #[derive(Parser)]
@@ -46,8 +47,10 @@ enum Command {
     Explain(explain::Explain),
     /// Move every session off a server, and wait until it is empty
     Drain(control::Drain),
+    /// Keep new sessions off a server
+    Cordon(control::Cordon),
     /// Let a cordoned or drained server take sessions again
-    Uncordon(control::Uncordon),
+    Uncordon(control::Cordon),
     /// Move one session to a server of your choice
     Move(control::Move),
     /// End the quarantine of a session that was crashing its servers
@@ -59,21 +62,12 @@ enum Command {
     /// Compare algorithms on a trace of your own
     Replay(replay::Replay),
     /// Test a server's side of the handoff protocol
-    CheckServer(CheckServer),
+    CheckServer(check_server::CheckServer),
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
     /// Write the files that are generated from the source into a checkout
     #[command(hide = true)]
     Generate { checkout: PathBuf },
-}
-
-#[derive(Args)]
-struct CheckServer {
-    /// The handoff port of a server that no operator is using, such as http://127.0.0.1:9090
-    url: http::Uri,
-    /// The token that the server expects
-    #[arg(long, env = "SOJOURN_HANDOFF_TOKEN", hide_env_values = true)]
-    token: String,
 }
 
 /// The whole of the `sojourn` binary.
@@ -95,6 +89,7 @@ pub fn main() -> ExitCode {
 }
 
 fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
+    environment::tidy_proxy_variables()?;
     match command {
         Command::Run(run) => block_on(run.run(&connection)),
         Command::Crds => {
@@ -103,7 +98,8 @@ fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
         Command::Status(status) => block_on(status.run(&connection)),
         Command::Explain(explain) => block_on(explain.run(&connection)),
         Command::Drain(drain) => block_on(drain.run(&connection)),
-        Command::Uncordon(uncordon) => block_on(uncordon.run(&connection)),
+        Command::Cordon(server) => block_on(server.set(&connection)),
+        Command::Uncordon(server) => block_on(server.clear(&connection)),
         Command::Move(request) => block_on(request.run(&connection)),
         Command::Release(release) => block_on(release.run(&connection)),
         Command::Ui(ui) => block_on(ui.run(&connection)),
@@ -124,37 +120,6 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     let outcome = runtime.block_on(command);
     runtime.shutdown_background();
     outcome
-}
-
-impl CheckServer {
-    async fn run(self) -> anyhow::Result<()> {
-        let Some(authority) = self
-            .url
-            .authority()
-            .filter(|_| self.url.scheme_str().is_none_or(|scheme| scheme == "http"))
-        else {
-            bail!("give the handoff port as http://HOST:PORT; the protocol does not use TLS");
-        };
-        let address = format!("{}:{}", authority.host(), authority.port_u16().unwrap_or(80));
-        let findings = check::check(&address, self.token.trim())
-            .await
-            .with_context(|| format!("cannot connect to {address}"))?;
-        for finding in &findings {
-            output::print(format_args!(
-                "{}  {}",
-                if finding.breach.is_none() { "ok    " } else { "BROKEN" },
-                finding.rule
-            ))?;
-            if let Some(breach) = &finding.breach {
-                bail!(
-                    "the server breaks the rule that {}: {}",
-                    finding.rule,
-                    output::plain(breach)
-                );
-            }
-        }
-        output::print(format_args!("The server keeps all {} rules.", findings.len()))
-    }
 }
 
 #[cfg(test)]

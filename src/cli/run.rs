@@ -1,7 +1,7 @@
 //! `sojourn run`.
 
 use std::io::IsTerminal;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,16 +12,17 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-use super::connect::{self, Connection, object_name};
+use super::connect::{Connection, object_name};
 use super::values::{duration, within};
+use crate::api::keys;
 use crate::engine::Selector;
 use crate::http::{self, TlsFiles};
-use crate::operator::{self, Operator, Options};
+use crate::operator::{Operator, Options};
 
 #[derive(Args)]
 pub struct Run {
     /// Where to serve metrics, health and lookups
-    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:8080", value_parser = listen_address)]
+    #[arg(long, value_name = "ADDR", default_value = ":8080", value_parser = listen_address)]
     listen: SocketAddr,
     /// The IP at which other replicas reach this one [default: that of --listen]
     #[arg(long, value_name = "IP", env = "POD_IP")]
@@ -70,10 +71,8 @@ impl Run {
         );
         let pool_selector = parse_selector(&self.pool_selector).context("--pool-selector")?;
         self.start_logging();
-        let mut config = connection.config().await?;
-        // The operator has to know what became of each request, and paces its own retries.
-        config.default_retry = false;
-        let listener = TcpListener::bind(self.listen).with_context(|| {
+        let config = connection.config().await?;
+        let listener = crate::net::listen(self.listen).with_context(|| {
             format!("cannot listen on {}: choose another with --listen", self.listen)
         })?;
         let listening = listener.local_addr()?;
@@ -96,7 +95,7 @@ impl Run {
             allowed_ranges: self.allow_cidr,
         };
         tracing::info!(version = env!("CARGO_PKG_VERSION"), cluster = %config.cluster_url, %listening, "starting");
-        let operator = Operator::new(connect::client(config)?, options)?;
+        let operator = Operator::new(config, options)?;
 
         // Lookups go on while the last handoffs finish.
         let stop_leading = stop_signal()?;
@@ -149,17 +148,17 @@ fn stop_signal() -> std::io::Result<CancellationToken> {
 
 pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
     let full = if text.starts_with(':') {
-        format!("0.0.0.0{text}")
+        format!("[::]{text}")
     } else {
         text.replace("localhost:", "127.0.0.1:")
     };
-    full.parse().map_err(|_| "give an IP and a port, such as 127.0.0.1:8080")
+    full.parse().map_err(|_| "give an IP and a port, such as 127.0.0.1:8080 or [::1]:8080; or only :8080 for every address")
 }
 
 /// Old and new replicas meet on this name during an upgrade, so it must never change.
 fn lease_name(namespace: Option<&str>, selector: &str) -> String {
     let digest = ring::digest::digest(&ring::digest::SHA256, selector.replace(' ', "").as_bytes());
-    let selection = (!selector.trim().is_empty()).then(|| operator::hex(&digest.as_ref()[..4]));
+    let selection = (!selector.trim().is_empty()).then(|| keys::hex(&digest.as_ref()[..4]));
     ["sojourn"]
         .into_iter()
         .chain(namespace)

@@ -4,18 +4,21 @@ use std::collections::BTreeMap;
 
 use anyhow::ensure;
 use clap::Args;
+use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 
-use super::connect::{Connection, object_name};
+use super::connect::{Connection, name_of};
 use super::output::{Output, figure, plain, table};
 use crate::api::reason::ConditionType;
 use crate::api::{Condition, ServerStatus, SessionPhase};
 use crate::control::records::{PoolRecord, ServerRecord, SessionRecord};
 
+const RECENT: SignedDuration = SignedDuration::from_hours(1);
+
 #[derive(Args)]
 pub struct Status {
     /// Show only this pool
-    #[arg(value_parser = object_name)]
+    #[arg(value_parser = name_of("serverpool"))]
     pool: Option<String>,
     /// Show the pools of every namespace
     #[arg(short = 'A', long)]
@@ -41,7 +44,19 @@ struct PoolView {
     migrating: usize,
     /// By reason.
     pending: BTreeMap<String, usize>,
+    /// In the last hour.
+    lost_state: Vec<Trouble>,
+    failing_handoffs: Vec<Trouble>,
+    quarantined: Vec<Trouble>,
     servers: Vec<ServerView>,
+}
+
+#[derive(Serialize)]
+struct Trouble {
+    session: String,
+    key: Option<String>,
+    time: Timestamp,
+    message: String,
 }
 
 #[derive(Serialize)]
@@ -78,6 +93,18 @@ impl Status {
         }
         for (namespace, session) in remote.list::<SessionRecord>(&only("spec.pool")).await? {
             let view = view(&mut views, namespace, &session.pool);
+            let trouble = |kind| {
+                session.condition(kind).map(|condition| Trouble {
+                    session: session.id.name.to_string(),
+                    key: session.own_key().map(str::to_owned),
+                    time: condition.last_transition_time,
+                    message: condition.message.clone(),
+                })
+            };
+            let is_recent = |loss: &Trouble| Timestamp::now().duration_since(loss.time) < RECENT;
+            view.lost_state.extend(trouble(ConditionType::StateLost).filter(is_recent));
+            view.failing_handoffs.extend(trouble(ConditionType::HandoffFailed));
+            view.quarantined.extend(trouble(ConditionType::Quarantined));
             let status = session.status.unwrap_or_default();
             match status.phase {
                 Some(SessionPhase::Assigned) => view.assigned += 1,
@@ -146,6 +173,19 @@ fn describe(pool: &PoolView) -> String {
             .map(|(reason, count)| format!("  ! {count} pending: {}\n", plain(reason))),
     );
     text.extend(pool.problems.iter().map(|problem| format!("  ! {problem}\n")));
+    let troubles = [
+        (&pool.lost_state, "lost their state in the last hour"),
+        (&pool.failing_handoffs, "failed their last handoff"),
+        (&pool.quarantined, "quarantined"),
+    ];
+    for (sessions, what) in troubles {
+        if let Some(Trouble { session, key, message, .. }) =
+            sessions.iter().max_by_key(|trouble| trouble.time)
+        {
+            let latest = plain(&format!("{}: {message}", key.as_ref().unwrap_or(session)));
+            text += &format!("  ! {} {what}, such as {latest}\n", sessions.len());
+        }
+    }
     let rows = pool.servers.iter().map(|ServerView { name, site, status }| {
         [
             name.clone(),

@@ -59,6 +59,7 @@ struct Pending {
     select_servers: bool,
     judge_servers: bool,
     inventories: Vec<(String, Inventory)>,
+    effects: Vec<Effect>,
 }
 
 impl Controller {
@@ -109,7 +110,7 @@ impl Controller {
         }
 
         // 4. Place and move sessions.
-        let mut effects = Vec::new();
+        let mut effects = pending.effects;
         if self.is_warm(now) {
             effects.extend(std::iter::from_fn(|| self.sessions.poll()));
         }
@@ -198,9 +199,18 @@ impl Controller {
                 match answer {
                     Ok(inventory) => pending.inventories.push((uid, inventory)),
                     Err(failure) if failure.cause.reason == ServerReason::HandoffUnauthorized => {
-                        self.writes.token_refused(now.elapsed);
+                        self.writes.doubt_token();
                     }
                     Err(_) => {}
+                }
+            }
+            Event::Changed { uid, changes } => {
+                let next = self.servers.changed(&uid, changes.as_ref(), now.elapsed);
+                pending
+                    .effects
+                    .extend(next.filter(|_| !matches!(self.phase, Phase::Stopping { .. })));
+                for finished in changes.iter().flat_map(|changes| &changes.finished) {
+                    self.sessions.finished(&uid, finished);
                 }
             }
             Event::Verified { holder, gone } => {
@@ -316,6 +326,11 @@ impl Controller {
 
     fn scale(&mut self, now: Now, effects: &mut Vec<Effect>) {
         let Some(spec) = &self.pool.spec else { return };
+        let starting = self.servers.any_starting(now.wall);
+        if starting {
+            self.writes.doubt_token();
+        }
+        self.sessions.expect_pods(starting || self.scaling.can_grow(spec, &self.servers));
         let before = self.scaling.outputs();
         let Self { scaling, servers, sessions, objects, .. } = self;
         effects.extend(scaling.step(spec, servers, sessions, objects, now.elapsed));

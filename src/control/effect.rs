@@ -26,6 +26,9 @@ pub enum Effect {
     Delete(Identity),
     /// Ask the server with this UID for its inventory. Answer with `Probed`.
     Probe { uid: String, endpoint: Endpoint },
+    /// Ask that server what has changed since `cursor`, which it answers when there is something.
+    /// Answer with `Changed`.
+    AwaitChanges { uid: String, endpoint: Endpoint, cursor: u64 },
     /// Find out, past every cache, whether this process is gone. Answer with `Verified`.
     Verify { holder: Holder, endpoint: Option<Endpoint> },
     /// Write to something other than a session. Answer with `ObjectWritten`.

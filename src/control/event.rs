@@ -7,7 +7,7 @@ use super::records::{Objects, SessionRecord};
 use crate::api::Holder;
 use crate::api::reason::{Cause, ScalingReason, ServerReason};
 use crate::engine::{Motion, Whereabouts};
-use crate::handoff::wire::{Inventory, Refused};
+use crate::handoff::wire::{Changes, Inventory, Refused};
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -29,6 +29,11 @@ pub enum Event {
         uid: String,
         endpoint: Endpoint,
         answer: Result<Inventory, ProbeFailure>,
+    },
+    /// `None` if the question failed.
+    Changed {
+        uid: String,
+        changes: Option<Changes>,
     },
     Verified {
         holder: Holder,

@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
-use k8s_openapi::api::authentication::v1::TokenReview;
+use k8s_openapi::api::authentication::v1::{TokenReview, UserInfo};
 use k8s_openapi::api::authorization::v1::SubjectAccessReview;
 use parking_lot::Mutex;
 use ring::digest;
 use serde_json::json;
-use tokio::sync::Semaphore;
 
 use super::problem::Problem;
 use crate::operator::cluster::{ApiError, Cluster};
+use crate::operator::limits::Limit;
 
 /// How long an answer is used before it is asked for again.
 const ALLOWED_FOR: Duration = Duration::from_secs(30);
@@ -24,7 +24,10 @@ const ALLOWED_IN_OUTAGE_FOR: Duration = Duration::from_mins(15);
 const RECHECK_TIMEOUT: Duration = Duration::from_secs(1);
 const REVIEW_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REMEMBERED: usize = 16_384;
-const MAX_REVIEWS: usize = 16;
+/// Reviews in flight: in all, and for one namespace.
+const REVIEWS: (usize, usize) = (32, 8);
+/// A token for this audience opens lookups and nothing else.
+const AUDIENCE: &str = "sojourn";
 
 #[derive(Clone, Copy)]
 pub enum Verb {
@@ -75,12 +78,12 @@ struct Remembered {
 pub struct Guard {
     cluster: Cluster,
     remembered: Mutex<HashMap<[u8; 32], Remembered>>,
-    reviews: Semaphore,
+    reviews: Limit,
 }
 
 impl Guard {
     pub fn new(cluster: Cluster) -> Self {
-        Self { cluster, remembered: Mutex::default(), reviews: Semaphore::new(MAX_REVIEWS) }
+        Self { cluster, remembered: Mutex::default(), reviews: Limit::new(REVIEWS.0, REVIEWS.1) }
     }
 
     /// Whether the bearer of the request's token may `verb` sessions, or at least the one called `name`.
@@ -149,20 +152,34 @@ impl Guard {
         answer
     }
 
+    /// With no `audience`, accepts only tokens that open the API server.
+    async fn authenticate(
+        &self,
+        token: &str,
+        audience: Option<&str>,
+    ) -> Result<Option<UserInfo>, ApiError> {
+        let review = json!({ "spec": { "token": token, "audiences": audience.as_slice() } });
+        let review: TokenReview = self.cluster.create::<TokenReview, _>(None, &review).await?;
+        // An authenticator that knows nothing of audiences names none in its answer.
+        let status = review.status.filter(|status| {
+            status.authenticated == Some(true)
+                && audience.is_none_or(|wanted| {
+                    status.audiences.iter().flatten().any(|named| named == wanted)
+                })
+        });
+        Ok(status.and_then(|status| status.user))
+    }
+
     async fn review(
         &self,
         Question { token, verb, namespace, name }: Question<'_>,
     ) -> Result<Result<(), Problem>, ApiError> {
-        let _turn = self.reviews.acquire().await;
-        let review: TokenReview = self
-            .cluster
-            .create::<TokenReview, _>(None, &json!({ "spec": { "token": token } }))
-            .await?;
-        let Some(user) = review
-            .status
-            .filter(|status| status.authenticated == Some(true))
-            .and_then(|status| status.user)
-        else {
+        let _turn = self.reviews.acquire(namespace).await;
+        let user = match self.authenticate(token, Some(AUDIENCE)).await? {
+            None => self.authenticate(token, None).await?,
+            user => user,
+        };
+        let Some(user) = user else {
             return Ok(Err(unauthorized("Kubernetes does not accept this token")));
         };
         let review = json!({ "spec": {

@@ -1,28 +1,26 @@
-//! Where a session is: now, once it has been made, or from now on.
+//! Where a session is: now, or from now on.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
+use axum::extract::rejection::PathRejection;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
-use serde::de::IgnoredAny;
-use serde_json::{Value, json};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
+use super::App;
 use super::auth::Verb;
 use super::problem::Problem;
-use super::{App, read_body};
 use crate::api::reason::ConditionType;
-use crate::api::{Condition, Session, SessionPhase, keys};
+use crate::api::{Condition, SessionPhase, session_name};
 use crate::control::records::SessionRecord;
+use crate::operator::limits::Permit;
 use crate::operator::store::Follower;
 
 /// Past this a lookup names the session's present owner, which holds the client until it knows more.
@@ -30,11 +28,19 @@ const MOVE_WAIT: Duration = Duration::from_secs(45);
 /// For a session that no operator has looked at yet.
 const PLACEMENT_WAIT: Duration = Duration::from_secs(20);
 
+/// For a session that was just asked for, while pods are being added for it.
+const POD_WAIT: Duration = Duration::from_mins(2);
+
 #[derive(Clone, PartialEq, Serialize)]
-struct Place {
+pub struct Place {
     server: String,
     address: String,
     epoch: u64,
+    /// Only in a header, so that the released body stays as it is.
+    #[serde(skip)]
+    fence: u64,
+    #[serde(skip)]
+    name: Arc<str>,
 }
 
 impl Place {
@@ -44,6 +50,8 @@ impl Place {
             server: status.server.clone()?,
             address: status.address.clone()?,
             epoch: status.epoch,
+            fence: status.fence(),
+            name: session.id.name.clone(),
         })
     }
 }
@@ -53,11 +61,18 @@ impl IntoResponse for Place {
         let mut response = Json(&self).into_response();
         let headers = response.headers_mut();
         headers.insert(const { HeaderName::from_static("sojourn-epoch") }, self.epoch.into());
+        headers.insert(const { HeaderName::from_static("sojourn-fence") }, self.fence.into());
         headers.insert(http::header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
         let names = const {
-            [HeaderName::from_static("sojourn-server"), HeaderName::from_static("sojourn-address")]
+            [
+                HeaderName::from_static("sojourn-server"),
+                HeaderName::from_static("sojourn-address"),
+                HeaderName::from_static("sojourn-session"),
+            ]
         };
-        for (name, text) in names.into_iter().zip([self.server, self.address]) {
+        for (name, text) in
+            names.into_iter().zip([self.server, self.address, self.name.to_string()])
+        {
             headers.extend(HeaderValue::try_from(text).map(|value| (name, value)));
         }
         response
@@ -76,79 +91,69 @@ pub async fn get(State(app): State<Arc<App>>, request: Request) -> Response {
     app.answer("get", answer.await)
 }
 
-pub async fn put(
+pub async fn get_by_key(
     State(app): State<Arc<App>>,
-    Path((namespace, name)): Path<(String, String)>,
+    path: Result<Path<(String, String, String)>, PathRejection>,
     headers: HeaderMap,
-    body: Body,
 ) -> Response {
     let answer = async {
-        app.admit(&headers, Verb::Create, &namespace, None).await?;
-        let upload = app.uploads.acquire().await;
-        let session = manifest(&name, &read_body(body).await?)?;
-        let created = app.context.store.session(&namespace, &name).is_none()
-            && match app
-                .context
-                .cluster
-                .create::<Session, IgnoredAny>(Some(&namespace), &session)
-                .await
-            {
-                Ok(_) => true,
-                Err(error) if error.is_conflict() => false,
-                Err(error) if error.is_refusal() || error.is_not_found() => {
-                    return Err(Problem::invalid(error));
-                }
-                Err(error) => return Err(Problem::unavailable("CannotCreate", error)),
-            };
-        drop((upload, session));
-        if !created {
-            app.admit(&headers, Verb::Get, &namespace, Some(&name)).await?;
-        }
-        locate(&app, &namespace, &name, true).await
+        let Path((namespace, pool, key)) = path.map_err(Problem::malformed)?;
+        let name = name_for(&app, &namespace, &pool, &key);
+        app.admit(&headers, Verb::Get, &namespace, Some(&name)).await?;
+        check_key(app.context.store.session(&namespace, &name).as_deref(), &pool, &key)?;
+        locate(&app, &namespace, &name, false).await
     };
-    app.answer("put", answer.await)
+    app.answer("get", answer.await)
 }
 
-/// The Session to create. The body is its spec, bare or under `spec`; the API server validates it.
-fn manifest(name: &str, body: &[u8]) -> Result<Value, Problem> {
-    if !keys::is_object_name(name) {
-        return Err(Problem::invalid(
-            "a session's name has up to 253 lower-case letters, digits, dashes and dots",
-        ));
+pub fn name_for(app: &App, namespace: &str, pool: &str, key: &str) -> String {
+    let tables = app.context.store.namespace(namespace);
+    tables.map_or_else(|| session_name(pool, key), |tables| tables.name_for(pool, key))
+}
+
+/// Somebody may have given another session the name that follows from this key.
+pub fn check_key(session: Option<&SessionRecord>, pool: &str, key: &str) -> Result<(), Problem> {
+    match session.filter(|session| (&*session.pool, session.key()) != (pool, key)) {
+        Some(other) => Err(Problem::new(
+            StatusCode::CONFLICT,
+            "NameTaken",
+            format!(
+                "the Session {} has the name for this key, but another key or pool: delete it",
+                other.id.name
+            ),
+        )),
+        None => Ok(()),
     }
-    let mut fields: serde_json::Map<String, Value> =
-        serde_json::from_slice(body).map_err(|error| {
-            Problem::malformed(format_args!("send the session's spec as a JSON object: {error}"))
-        })?;
-    let spec = match (fields.remove("spec"), fields.keys().next()) {
-        (Some(_), Some(other)) => {
-            return Err(Problem::invalid(format_args!("only spec can be set here, not {other:?}")));
-        }
-        (Some(spec), None) => spec,
-        (None, _) => fields.into(),
-    };
-    Ok(
-        json!({ "apiVersion": "sojourn.dev/v1alpha1", "kind": "Session", "metadata": { "name": name }, "spec": spec }),
-    )
 }
 
-/// `expected` says that the session exists, even if this replica has not heard of it yet.
-async fn locate(app: &App, namespace: &str, name: &str, expected: bool) -> Result<Place, Problem> {
-    let patience = |session: Option<&SessionRecord>| match session
-        .map(|session| session.status.as_ref().map(|status| status.phase))
-    {
-        Some(Ok(Some(SessionPhase::Migrating))) => Some(MOVE_WAIT),
-        Some(Ok(None)) => Some(PLACEMENT_WAIT),
-        None if expected => Some(PLACEMENT_WAIT),
+/// How long it is worth waiting for a session in this state. `expected` says that the caller has
+/// just made sure that it exists, even if this replica has not heard of it yet.
+fn patience(session: Option<&SessionRecord>, expected: bool) -> Option<Duration> {
+    let Some(session) = session else { return expected.then_some(PLACEMENT_WAIT) };
+    match session.status.as_ref().ok()?.phase {
+        Some(SessionPhase::Migrating) => Some(MOVE_WAIT),
+        None => Some(PLACEMENT_WAIT),
+        _ if expected && session.condition(ConditionType::AwaitingPods).is_some() => Some(POD_WAIT),
         _ => None,
-    };
+    }
+}
+
+pub async fn locate(
+    app: &App,
+    namespace: &str,
+    name: &str,
+    expected: bool,
+) -> Result<Place, Problem> {
     let mut session = app.context.store.session(namespace, name);
-    if patience(session.as_deref()).is_some() {
+    if patience(session.as_deref(), expected).is_some() {
         let began = Instant::now();
         let (mut follower, _permit) = follow(app, namespace, name)?;
         loop {
-            session = follower.current();
-            let Some(patience) = patience(session.as_deref()) else { break };
+            let was_there = std::mem::replace(&mut session, follower.current()).is_some();
+            let deleted = was_there && session.is_none();
+            let Some(patience) = patience(session.as_deref(), expected).filter(|_| !deleted) else {
+                break;
+            };
             let change = tokio::time::timeout_at(began + patience, follower.changed());
             if !matches!(Box::pin(app.stop.run_until_cancelled(change)).await, Some(Ok(()))) {
                 break;
@@ -156,15 +161,11 @@ async fn locate(app: &App, namespace: &str, name: &str, expected: bool) -> Resul
         }
     }
     let session = session.ok_or_else(not_found)?;
-    let ready = session
-        .status
-        .as_ref()
-        .ok()
-        .and_then(|status| Condition::find(&status.conditions, ConditionType::Ready));
-    Place::of(&session).filter(|_| ready.is_none_or(Condition::holds)).ok_or_else(|| match ready {
-        Some(ready) => Problem::unavailable(&ready.reason, &ready.message),
-        None => Problem::unavailable("Pending", "no operator has placed the session yet"),
-    })
+    match (Place::of(&session), session.condition(ConditionType::Ready)) {
+        (Some(place), ready) if ready.is_none_or(Condition::holds) => Ok(place),
+        (_, Some(ready)) => Err(Problem::unavailable(&ready.reason, &ready.message)),
+        (_, None) => Err(Problem::unavailable("Pending", "no operator has placed the session yet")),
+    }
 }
 
 pub async fn watch(
@@ -201,7 +202,7 @@ struct Watch {
     uid: Arc<str>,
     follower: Follower,
     told: Option<Place>,
-    _permit: OwnedSemaphorePermit,
+    _permit: Permit,
 }
 
 impl Watch {
@@ -241,12 +242,8 @@ impl Watch {
     }
 }
 
-fn follow(
-    app: &App,
-    namespace: &str,
-    name: &str,
-) -> Result<(Follower, OwnedSemaphorePermit), Problem> {
-    let permit = app.followers.clone().try_acquire_owned().map_err(|_| {
+fn follow(app: &App, namespace: &str, name: &str) -> Result<(Follower, Permit), Problem> {
+    let permit = app.followers.try_acquire(namespace).or_else(|| app.spare_followers.try_acquire(namespace)).ok_or_else(|| {
         let message = "this replica has all the watches and waiting lookups that --max-watches allows: add replicas";
         Problem::new(StatusCode::TOO_MANY_REQUESTS, "TooManyWatches", message)
     })?;
@@ -255,26 +252,4 @@ fn follow(
 
 fn not_found() -> Problem {
     Problem::new(StatusCode::NOT_FOUND, "NotFound", "there is no such session in this namespace")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_body_can_set_more_than_the_spec() {
-        let seeds = [
-            r#"{"pool":"rooms","load":2}"#,
-            r#"{"spec":{"pool":"rooms"},"metadata":{"namespace":"other"}}"#,
-        ];
-        let mut accepted = 0;
-        for body in crate::fuzz::mutations(&seeds, 5_000) {
-            if let Ok(session) = manifest("room", &body) {
-                assert_eq!(session["metadata"], json!({ "name": "room" }));
-                assert_eq!(session.as_object().unwrap().len(), 4);
-                accepted += 1;
-            }
-        }
-        assert!(accepted > 100);
-    }
 }

@@ -1,6 +1,7 @@
 //! What every replica serves on `--listen`: lookups, observations, health and metrics.
 
 mod auth;
+mod create;
 mod lookup;
 mod observations;
 mod problem;
@@ -11,29 +12,33 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::get;
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::RustlsAcceptor;
 use bytes::Bytes;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use hyper_util::rt::TokioTimer;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+pub use observations::READER;
 pub use tls::TlsFiles;
 
 use crate::operator::Context;
+use crate::operator::limits::{Limit, Permit};
 use auth::Guard;
 use problem::Problem;
 use tls::{Peers, Tls};
 
 const MAX_BODY: usize = 4 << 20;
-/// Request bodies in memory at once.
-const MAX_UPLOADS: usize = 16;
+/// Large request bodies in memory at once: in all, and for one namespace. Small ones are not counted.
+const UPLOADS: (usize, usize) = (24, 6);
+const SMALL_BODY: u64 = 16 << 10;
+/// Sessions being created at once: in all, and for one namespace.
+const CREATES: (usize, usize) = (48, 16);
 /// For a client to send its headers, and then its body.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
@@ -48,8 +53,11 @@ struct App {
     context: Arc<Context>,
     guard: Guard,
     peers: Peers,
-    followers: Arc<Semaphore>,
-    uploads: Semaphore,
+    followers: Limit,
+    /// Beyond those, a few for each namespace, so that one which has them all locks no other out.
+    spare_followers: Limit,
+    uploads: Limit,
+    creates: Limit,
     stop: CancellationToken,
 }
 
@@ -64,8 +72,10 @@ pub async fn serve(
     let app = App {
         guard: Guard::new(context.cluster.clone()),
         peers: Peers::new(tls.as_ref())?,
-        followers: Arc::new(Semaphore::new(max_watches)),
-        uploads: Semaphore::new(MAX_UPLOADS),
+        followers: Limit::new(max_watches, max_watches),
+        spare_followers: Limit::new(max_watches.div_ceil(10), max_watches / 100),
+        uploads: Limit::new(UPLOADS.0, UPLOADS.1),
+        creates: Limit::new(CREATES.0, CREATES.1),
         stop: stop.clone(),
         context,
     };
@@ -104,9 +114,16 @@ fn router(app: Arc<App>) -> Router {
             get(async |State(app): State<Arc<App>>| app.check_ready().map(|()| "ok\n")),
         )
         .route("/metrics", get(metrics))
-        .route("/v1/namespaces/{namespace}/sessions/{name}", get(lookup::get).put(lookup::put))
+        .route("/v1/namespaces/{namespace}/sessions/{name}", get(lookup::get).put(create::by_name))
         .route("/v1/namespaces/{namespace}/sessions/{name}/watch", get(lookup::watch))
-        .route("/v1/namespaces/{namespace}/pools/{pool}/observations", post(observations::post))
+        .route(
+            "/v1/namespaces/{namespace}/pools/{pool}/sessions/{key}",
+            get(lookup::get_by_key).put(create::by_key),
+        )
+        .route(
+            "/v1/namespaces/{namespace}/pools/{pool}/observations",
+            get(observations::get).post(observations::post),
+        )
         .fallback(async || {
             Problem::new(StatusCode::NOT_FOUND, "NoSuchRoute", "see docs/lookups.md for the routes")
         })
@@ -147,6 +164,17 @@ impl App {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Returns the body, and the permit to hold for as long as it is kept.
+    async fn upload(
+        &self,
+        namespace: &str,
+        body: Body,
+    ) -> Result<(Bytes, Option<Permit>), Problem> {
+        let is_small = body.size_hint().upper().is_some_and(|size| size <= SMALL_BODY);
+        let permit = if is_small { None } else { self.uploads.acquire(namespace).await };
+        Ok((read_body(body).await?, permit))
     }
 
     fn answer(&self, route: &str, answer: Result<impl IntoResponse, Problem>) -> Response {

@@ -5,21 +5,25 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Query, State};
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
+use subtle::ConstantTimeEq;
 
+use super::App;
 use super::auth::Verb;
 use super::problem::Problem;
 use super::tls::FORWARDED;
-use super::{App, read_body};
 use crate::api::{Geography, Invalid, Location, Member, Motion};
 use crate::control::Observation;
 use crate::engine::Space;
+use crate::operator::inbox::Question;
 use crate::operator::lease::Leader;
 
+/// Carries the token that the leader publishes on its Lease.
+pub const READER: &str = "sojourn-reader-token";
 const MAX_BATCH: usize = 10_000;
 
 #[derive(Deserialize)]
@@ -54,8 +58,7 @@ pub async fn post(
     let answer = async {
         app.admit(&headers, Verb::Update, &namespace, None).await?;
         let terrain = terrain(&app, &namespace, &pool)?;
-        let _upload = app.uploads.acquire().await;
-        let body = read_body(body).await?;
+        let (body, _permit) = app.upload(&namespace, body).await?;
         let leader = app.context.leader.borrow().clone();
         if let Leader::Other(Some(address)) = leader
             && !headers.contains_key(FORWARDED)
@@ -66,16 +69,43 @@ pub async fn post(
         let batch = parse(&body, &terrain)?;
         let count = batch.len();
         let unknown = app.context.store.observe(&namespace, &pool, batch);
-        let unknown = unknown.ok_or_else(|| {
-            Problem::unavailable(
-                "NoLeader",
-                "no leader that this replica can reach runs the pool just now",
-            )
-        })?;
+        let unknown = unknown.ok_or_else(no_leader)?;
         Ok(Json(json!({ "accepted": count - unknown.len(), "unknownSessions": unknown }))
             .into_response())
     };
     app.answer("observations", answer.await)
+}
+
+#[derive(Deserialize)]
+pub struct Filter {
+    session: Option<String>,
+}
+
+/// Only the leader has observations, and only it answers.
+pub async fn get(
+    State(app): State<Arc<App>>,
+    Path((namespace, pool)): Path<(String, String)>,
+    Query(Filter { session }): Query<Filter>,
+    headers: HeaderMap,
+) -> Response {
+    let answer = async {
+        let expected = app.context.reader_token.as_bytes();
+        if !headers.get(READER).is_some_and(|token| token.as_bytes().ct_eq(expected).into()) {
+            app.admit(&headers, Verb::Get, &namespace, session.as_deref()).await?;
+        }
+        let (answer, observed) = tokio::sync::oneshot::channel();
+        app.context
+            .store
+            .ask(&namespace, &pool, Question { session, answer })
+            .then_some(())
+            .ok_or_else(no_leader)?;
+        Ok(Json(json!({ "observations": observed.await.map_err(|_| no_leader())? })))
+    };
+    app.answer("observed", answer.await)
+}
+
+fn no_leader() -> Problem {
+    Problem::unavailable("NoLeader", "no leader that this replica can reach runs the pool just now")
 }
 
 fn terrain(app: &App, namespace: &str, name: &str) -> Result<Terrain, Problem> {

@@ -234,7 +234,30 @@ impl Cluster {
         namespace: &str,
         which: &Identity,
     ) -> Result<(), ApiError> {
-        let options = json!({ "preconditions": { "uid": which.uid } });
+        self.delete_if::<K>(namespace, which, json!({ "uid": which.uid })).await
+    }
+
+    /// Deletes it only if it is still this version.
+    pub async fn delete_unchanged<K: Resource<DynamicType = ()>>(
+        &self,
+        namespace: &str,
+        which: &Identity,
+    ) -> Result<(), ApiError> {
+        self.delete_if::<K>(
+            namespace,
+            which,
+            json!({ "uid": which.uid, "resourceVersion": which.version.0.to_string() }),
+        )
+        .await
+    }
+
+    async fn delete_if<K: Resource<DynamicType = ()>>(
+        &self,
+        namespace: &str,
+        which: &Identity,
+        preconditions: Value,
+    ) -> Result<(), ApiError> {
+        let options = json!({ "preconditions": preconditions });
         match self
             .send::<K, IgnoredAny>(
                 Method::DELETE,

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use indexmap::{IndexMap, IndexSet};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
+use crate::api::Observed;
 use crate::control::Observation;
 
 #[derive(Default)]
@@ -19,6 +20,13 @@ pub struct Changes {
     pub objects: bool,
     pub sessions: IndexSet<Arc<str>>,
     pub observations: IndexMap<Arc<str>, Observation>,
+    pub questions: Vec<Question>,
+}
+
+/// Asks where the users of one session, or of all, have been observed.
+pub struct Question {
+    pub session: Option<String>,
+    pub answer: oneshot::Sender<Vec<Observed>>,
 }
 
 #[derive(Default)]

@@ -20,6 +20,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::cluster::{ApiError, Cluster};
+use super::watches::WATCH_SECONDS;
 use crate::api::keys;
 
 /// One unbroken period of leadership.
@@ -50,6 +51,7 @@ pub struct Elector {
     pub duration: Duration,
     pub identity: String,
     pub address: Option<String>,
+    pub reader_token: String,
     pub leader: watch::Sender<Leader>,
 }
 
@@ -122,7 +124,9 @@ impl Elector {
 
     fn changes(&self) -> BoxStream<'static, ()> {
         let api = Api::<Lease>::namespaced(self.cluster.client.clone(), &self.namespace);
-        let config = watcher::Config::default().fields(&format!("metadata.name={}", self.name));
+        let config = watcher::Config::default()
+            .fields(&format!("metadata.name={}", self.name))
+            .timeout(WATCH_SECONDS);
         watcher(api, config).default_backoff().map(drop).boxed()
     }
 
@@ -188,6 +192,7 @@ impl Elector {
             renew_time: now,
             ..LeaseSpec::default()
         });
+        lease.annotations_mut().insert(keys::READER_TOKEN.to_owned(), self.reader_token.clone());
         match &self.address {
             Some(address) => {
                 lease.annotations_mut().insert(keys::LEADER_ADDRESS.to_owned(), address.clone())

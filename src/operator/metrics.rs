@@ -71,6 +71,7 @@ metrics! {
     handoff_pause: HistogramVec = "sojourn_handoff_pause_seconds" [namespace, pool] "The part of a handoff in which the session takes no changes.";
     handoff_failures: IntCounterVec = "sojourn_handoff_failures_total" [namespace, pool, reason] "Handoff steps that failed. The reason is the step.";
     state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state.";
+    last_loss: IntGaugeVec = "sojourn_last_state_loss_timestamp_seconds" [namespace, pool] "When a session last lost its state, or 0. It is read from the statuses, so it outlasts a change of leader.";
     failover_held: IntGaugeVec = "sojourn_failover_held" [namespace, pool] "1 while so many servers are unready that failover is held back.";
     rollout_held: IntGaugeVec = "sojourn_rollout_held" [namespace, pool] "1 while a new revision waits at its readiness gate because it failed to take a session over.";
     no_room_to_drain: IntGaugeVec = "sojourn_no_room_to_drain" [namespace, pool] "1 while deleting one of the pool's pods would lose sessions for lack of room.";

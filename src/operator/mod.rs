@@ -13,6 +13,7 @@ pub mod cluster;
 mod events;
 pub mod inbox;
 pub mod lease;
+pub mod limits;
 pub mod metrics;
 mod pool;
 mod preflight;
@@ -24,13 +25,15 @@ mod watches;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use anyhow::{Context as _, anyhow};
 use ipnet::IpNet;
 use k8s_openapi::NamespaceResourceScope;
-use kube::{Api, Client, Resource};
-use tokio::sync::{Semaphore, oneshot, watch};
+use kube::{Api, Client, Config, Resource};
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::api::keys;
 use crate::control::records::{
     ClaimRecord, ControllerRevisionRecord, NodeRecord, PodRecord, PoolRecord, Raw,
     ReplicaSetRecord, ServerRecord, SessionRecord,
@@ -40,15 +43,16 @@ use crate::handoff;
 use cluster::Cluster;
 use events::Events;
 use lease::{Elector, Leader};
+use limits::Limit;
 use metrics::Metrics;
 use preflight::Findings;
 use store::{Record, Store};
 use supervisor::Supervisor;
 use trust::Trust;
-pub use trust::hex;
 
-/// Session writes in flight, over all pools. Each takes a connection, and a pool has at most half.
+/// Requests about sessions in flight, each of which takes a connection: in all, and for one namespace.
 const WRITERS: usize = 64;
+const WRITERS_PER_NAMESPACE: usize = 44;
 
 pub struct Options {
     /// The one namespace to watch, if not all.
@@ -70,11 +74,13 @@ pub struct Context {
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
     pub leader: watch::Receiver<Leader>,
+    /// Published on the Lease, for `sojourn explain` and `sojourn ui`.
+    pub reader_token: String,
     /// Set once the store is complete.
     trust: OnceLock<Trust>,
     events: Events,
     handoff: handoff::client::Client,
-    writers: Semaphore,
+    writers: Limit,
 }
 
 impl Context {
@@ -87,13 +93,21 @@ impl Context {
 pub struct Operator {
     context: Arc<Context>,
     elector: Elector,
+    /// For lists and watches, with connections of its own.
+    watch_client: Client,
     background: JoinSet<()>,
 }
 
 impl Operator {
-    pub fn new(client: Client, options: Options) -> anyhow::Result<Self> {
+    pub fn new(mut config: Config, options: Options) -> anyhow::Result<Self> {
         let metrics = Arc::new(Metrics::new()?);
-        let cluster = Cluster::new(client, metrics.clone());
+        // The operator has to know what became of each request, and paces its own retries.
+        config.default_retry = false;
+        config.read_timeout = Some(watches::SILENCE);
+        let connect = || {
+            Client::try_from(config.clone()).context("the kubeconfig's credentials cannot be used")
+        };
+        let (cluster, watch_client) = (Cluster::new(connect()?, metrics.clone()), connect()?);
         let host = std::env::var("HOSTNAME").unwrap_or_else(|_| "sojourn".to_owned());
         let elector = Elector {
             cluster: cluster.clone(),
@@ -102,23 +116,25 @@ impl Operator {
             duration: options.lease_duration,
             identity: format!("{host}_{:08x}", rand::random::<u32>()),
             address: options.address.clone(),
+            reader_token: keys::hex(&rand::random::<[u8; 16]>()),
             leader: watch::Sender::new(Leader::Unknown),
         };
-        let (events, send_events) = Events::new(cluster.clone(), elector.identity.clone());
+        let events = Events::default();
         let mut background = JoinSet::new();
-        background.spawn(send_events);
+        background.spawn(events.clone().send(cluster.clone(), elector.identity.clone()));
         let context = Arc::new(Context {
             options,
             cluster,
             store: Arc::default(),
             metrics,
             leader: elector.leader.subscribe(),
+            reader_token: elector.reader_token.clone(),
             trust: OnceLock::new(),
             events,
             handoff: handoff::client::Client::default(),
-            writers: Semaphore::new(WRITERS),
+            writers: Limit::new(WRITERS, WRITERS_PER_NAMESPACE),
         });
-        Ok(Self { context, elector, background })
+        Ok(Self { context, elector, watch_client, background })
     }
 
     pub fn context(&self) -> Arc<Context> {
@@ -127,8 +143,17 @@ impl Operator {
 
     /// Stands by, leads when it can, and returns after `stop`, having handed over.
     pub async fn run(mut self, stop: &CancellationToken) -> anyhow::Result<()> {
-        let leading = self.context.metrics.leader.with_label_values::<&str>(&[]);
+        self.context.metrics.leader.with_label_values::<&str>(&[]).set(0);
         stop.run_until_cancelled(self.start()).await.transpose()?;
+        let mut background = std::mem::take(&mut self.background);
+        tokio::select! {
+            () = self.lead(stop) => Ok(()),
+            error = first_to_end(&mut background) => Err(error),
+        }
+    }
+
+    async fn lead(&self, stop: &CancellationToken) {
+        let leading = self.context.metrics.leader.with_label_values::<&str>(&[]);
         while let Some(term) = stop.run_until_cancelled(self.elector.acquire()).await {
             tracing::info!(lease = self.elector.name, "leading");
             leading.set(1);
@@ -143,7 +168,6 @@ impl Operator {
                 self.elector.release().await;
             }
         }
-        Ok(())
     }
 
     async fn start(&mut self) -> anyhow::Result<()> {
@@ -155,7 +179,7 @@ impl Operator {
             self.watch::<SessionRecord>(self.scoped()),
             self.watch::<ClaimRecord>(self.scoped()),
             self.watch::<PodRecord>(self.scoped()),
-            self.watch::<NodeRecord>(Api::all(self.context.cluster.client.clone())),
+            self.watch::<NodeRecord>(Api::all(self.watch_client.clone())),
         ];
         if may_watch_revisions {
             lists.push(self.watch::<ReplicaSetRecord>(self.scoped()));
@@ -168,7 +192,7 @@ impl Operator {
     }
 
     fn scoped<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<Raw<K>> {
-        let client = self.context.cluster.client.clone();
+        let client = self.watch_client.clone();
         match &self.context.options.namespace {
             Some(namespace) => Api::namespaced(client, namespace),
             None => Api::all(client),
@@ -179,5 +203,29 @@ impl Operator {
         let (listed, first_list) = oneshot::channel();
         self.background.spawn(watches::run::<R>(self.context.clone(), api, listed));
         first_list
+    }
+}
+
+/// These tasks are meant to run for ever. Without one the operator is blind or mute, so it exits,
+/// which lets a standby take over and Kubernetes start it again.
+async fn first_to_end(tasks: &mut JoinSet<()>) -> anyhow::Error {
+    match tasks.join_next().await {
+        Some(Err(error)) => anyhow!("a watch or the sender of events has failed: {error}"),
+        _ => anyhow!("a watch or the sender of events has ended"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_background_task_that_panics_or_ends_is_an_error() {
+        let mut tasks = JoinSet::new();
+        tasks.spawn(std::future::pending());
+        tasks.spawn(async { panic!("on purpose") });
+        assert!(first_to_end(&mut tasks).await.to_string().contains("on purpose"));
+        tasks.spawn(async {});
+        assert!(first_to_end(&mut tasks).await.to_string().contains("has ended"));
     }
 }

@@ -9,7 +9,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::cluster::{ApiError, Cluster};
-use crate::api::keys;
+use crate::api::keys::{self, hex};
 use crate::control::Endpoint;
 use crate::control::records::Identity;
 
@@ -98,10 +98,6 @@ pub enum Unresolved {
     Lookup(std::io::Error),
     #[error("the operator calls only pods' own IPs, and the ranges given to it with --allow-cidr")]
     NotAllowed,
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 #[cfg(test)]

@@ -13,6 +13,10 @@ use super::store::Record;
 use crate::control::records::Raw;
 
 const PAGE_SIZE: u32 = 1000;
+/// The API server is asked to end each watch after this many seconds, so that even a quiet one
+/// shows that its connection is alive. One that is silent for longer than [`SILENCE`] is dead.
+pub const WATCH_SECONDS: u32 = 15;
+pub const SILENCE: Duration = Duration::from_secs(19);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Short, so that an outage is not followed by a second one of waiting.
 const SLOWEST_RETRY: Duration = Duration::from_secs(3);
@@ -24,7 +28,10 @@ pub async fn run<R: Record>(
     listed: oneshot::Sender<()>,
 ) {
     let (store, resource) = (&context.store, R::Kind::plural(&()));
-    let mut events = watcher(api, watcher::Config::default().page_size(PAGE_SIZE)).boxed();
+    let errors = context.metrics.watch_errors.with_label_values(&[&resource]);
+    let mut events =
+        watcher(api, watcher::Config::default().page_size(PAGE_SIZE).timeout(WATCH_SECONDS))
+            .boxed();
     let (mut listed, mut listing, mut retry) = (Some(listed), 0, FIRST_RETRY);
     while let Some(event) = events.next().await {
         match event {
@@ -43,7 +50,7 @@ pub async fn run<R: Record>(
             }
             Err(error) => {
                 tracing::warn!(%resource, %error, "the watch failed; trying again");
-                context.metrics.watch_errors.with_label_values(&[&resource]).inc();
+                errors.inc();
                 tokio::time::sleep(retry.mul_f64(rand::random_range(0.5..1.0))).await;
                 retry = (retry * 2).min(SLOWEST_RETRY);
             }

@@ -67,6 +67,113 @@ async fn status_explain_move_drain_and_uncordon() {
 }
 
 #[tokio::test]
+async fn commands_take_names_as_kubectl_prints_them_and_a_drain_says_what_is_in_its_way() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    three_cities(&space).await;
+    assert!(
+        space
+            .run("sojourn explain session.sojourn.dev/room")
+            .await
+            .ok()
+            .starts_with("room is on near")
+    );
+    assert_eq!(space.run("sojourn cordon server/far").await.ok(), "far is cordoned.\n");
+    space.until_reason("servers/far", "Ready", "Cordoned").await;
+    space.run("sojourn drain near --timeout 2s").await.fails_with(&["nowhere to go"]);
+    space.run("sojourn uncordon near").await.ok();
+    let call_off = async {
+        until(
+            "the drain is set",
+            async || space.get("servers/near").await,
+            |server| server["spec"]["drain"] == true,
+        )
+        .await;
+        space.run("sojourn uncordon near").await.ok();
+    };
+    tokio::join!(space.run("sojourn drain near"), call_off).0.fails_with(&["called off"]);
+}
+
+#[tokio::test]
+async fn status_shows_losses_and_failing_handoffs() {
+    let space = Space::new().await;
+    let (_operator, a) =
+        crate::handoff::rooms_on_a(&space, 2, json!({ "failoverAfter": "1s" })).await;
+    let _b = space.room_server("b", &["--refuse-moves"]).await;
+    space.run("sojourn move room-0 --to b").await.fails_with(&["--refuse-moves"]);
+    assert!(
+        space
+            .run("sojourn status")
+            .await
+            .ok()
+            .contains("1 failed their last handoff, such as room-0")
+    );
+    drop(a);
+    space.until_census(&[("b", 2)]).await;
+    assert!(space.run("sojourn status").await.ok().contains("2 lost their state in the last hour"));
+}
+
+#[tokio::test]
+async fn explain_and_the_map_use_the_leaders_observations() {
+    let space = Space::new().await;
+    let operator = space.operator().await;
+    three_cities(&space).await;
+    let url = format!("{}/v1/namespaces/{}/pools/rooms/observations", operator.url, space.name);
+    let seen = json!({ "observations": [{ "session": "room", "location": { "x": 700, "y": 0 } }] });
+    http()
+        .post(&url)
+        .bearer_auth(space.account("tracker", "update").await)
+        .json(&seen)
+        .send()
+        .await
+        .unwrap()
+        .error_for_status()
+        .unwrap();
+    assert_eq!(
+        http().get(&url).header("sojourn-reader-token", "guess").send().await.unwrap().status(),
+        401
+    );
+    let cheapest = async || {
+        space.run("sojourn explain room -o json").await.json()["servers"][0]["name"].take()
+    };
+    assert_eq!(cheapest().await, "far");
+    let address = format!("{}:17090", loopback());
+    let _ui = Process::start(
+        space.command("sojourn").args(["ui", "-n", &space.name, "--listen", &address]),
+        &space.file("ui.log"),
+    );
+    let scene = async || {
+        http().get(format!("http://{address}/scene.json")).send().await.ok()?.text().await.ok()
+    };
+    until("the map has it", scene, |scene| {
+        scene.as_ref().is_some_and(|scene| scene.contains("[700.0,0.0]"))
+    })
+    .await;
+    drop(operator);
+    assert_eq!(cheapest().await, "near");
+}
+
+#[tokio::test]
+async fn commands_work_in_the_environments_where_kubectl_does() {
+    let space = Space::new().await;
+    let nothing_there = format!("{}:17003", loopback());
+    let with_missing_file =
+        format!("{}:{}", space.file("missing").display(), space.kubeconfig.display());
+    for variables in [
+        vec![("HTTPS_PROXY", format!("http://{nothing_there}"))],
+        vec![
+            ("https_proxy", nothing_there.clone()),
+            ("NO_PROXY", "a.example, 10.0.0.0/8,,b/c,".to_owned()),
+        ],
+        vec![("KUBECONFIG", with_missing_file)],
+    ] {
+        let mut command = space.command("sojourn");
+        command.args(["status", "-n", &space.name]).envs(variables);
+        assert!(run(command, "").await.ok().starts_with("No pools"));
+    }
+}
+
+#[tokio::test]
 async fn it_works_as_a_kubectl_plugin_and_completes_in_a_shell() {
     let space = Space::new().await;
     space.pool(json!({})).await;

@@ -219,7 +219,7 @@ async fn two_servers_for_one_process_do_not_hand_a_room_to_itself() {
     assert_eq!((&status["epoch"], a.stages(&space).await), (&json!(1), vec!["Active".to_owned()]));
 }
 
-fn python_server(space: &Space, source: &str) -> (Process, String) {
+pub fn python_server(space: &Space, source: &str) -> (Process, String) {
     let ip = loopback().to_string();
     std::fs::write(space.file(&format!("{ip}.py")), source).unwrap();
     let mut python = tool("python3");

@@ -6,7 +6,7 @@ use reqwest::RequestBuilder;
 use crate::handoff::{drain, rooms_on_a};
 use crate::support::*;
 
-async fn answer(request: RequestBuilder) -> (u16, Value) {
+pub async fn answer(request: RequestBuilder) -> (u16, Value) {
     let response = request.send().await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap())
 }
@@ -153,7 +153,7 @@ async fn watches_beyond_the_limit_are_refused_until_one_ends() {
     .await;
 }
 
-async fn two_sites(space: &Space) {
+pub async fn two_sites(space: &Space) {
     let sites = json!([{ "name": "west", "location": { "x": 0, "y": 0 } }, { "name": "east", "location": { "x": 10_000, "y": 0 } }]);
     space.pool(json!({ "placement": { "slot": "100ms", "moveCost": 20 }, "sites": sites })).await;
     for site in ["west", "east"] {

@@ -104,8 +104,14 @@ async fn in_chromium(space: &Space, url: &str) -> String {
     chromium
         .arg(format!("--user-data-dir={}", space.file("chromium").display()))
         .env("HOME", space.file(""));
-    // The sandbox cannot start as root, nor from a package that was only unpacked.
-    if nix::unistd::geteuid().is_root() || !std::path::Path::new("/usr/bin/chromium").exists() {
+    // The sandbox cannot start as root, from a package that was only unpacked, or where AppArmor
+    // keeps user namespaces from it, as on Ubuntu 24.04.
+    let restricted =
+        std::fs::read_to_string("/proc/sys/kernel/apparmor_restrict_unprivileged_userns");
+    if nix::unistd::geteuid().is_root()
+        || restricted.is_ok_and(|value| value.trim() == "1")
+        || !std::path::Path::new("/usr/bin/chromium").exists()
+    {
         chromium.arg("--no-sandbox");
     }
     chromium.args(["--virtual-time-budget=2000", "--dump-dom", url]);

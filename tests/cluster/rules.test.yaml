@@ -114,3 +114,47 @@ tests:
         exp_alerts:
           - exp_labels: {namespace: games, pool: rooms, severity: warning}
             exp_annotations: {summary: "Sessions of games/rooms are set aside because they crash their servers."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_watch_errors_total{job="sojourn",instance="a",resource="pods"}', values: 0x9 1+1x30}
+    alert_rule_test:
+      - {alertname: SojournWatchesFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournWatchesFailing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {job: sojourn, instance: a, severity: warning}
+            exp_annotations: {summary: "a keeps losing its watches, so its view of the cluster is old."}
+  # The leader changes at minute 12, and nobody has the pool's series then. Every alert holds through that.
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_state_lost_total{namespace="games",pool="rooms",instance="a"}', values: 0x11 stale}
+      - {series: 'sojourn_state_lost_total{namespace="games",pool="rooms",instance="b"}', values: _x13 3x9}
+      - {series: 'sojourn_last_state_loss_timestamp_seconds{namespace="games",pool="rooms",instance="a"}', values: 0x11 stale}
+      - {series: 'sojourn_last_state_loss_timestamp_seconds{namespace="games",pool="rooms",instance="b"}', values: _x13 730x9}
+      - {series: 'sojourn_sessions{namespace="games",pool="rooms",phase="Pending",instance="a"}', values: 1x11 stale}
+      - {series: 'sojourn_sessions{namespace="games",pool="rooms",phase="Pending",instance="b"}', values: _x13 1x9}
+      - {series: 'sojourn_server_load{namespace="games",pool="rooms",server="rooms-1",instance="a"}', values: 9x11 stale}
+      - {series: 'sojourn_server_load{namespace="games",pool="rooms",server="rooms-1",instance="b"}', values: _x13 9x9}
+      - {series: 'sojourn_server_capacity{namespace="games",pool="rooms",server="rooms-1",instance="a"}', values: 5x11 stale}
+      - {series: 'sojourn_server_capacity{namespace="games",pool="rooms",server="rooms-1",instance="b"}', values: _x13 5x9}
+      - {series: 'sojourn_failover_held{namespace="games",pool="rooms",instance="a"}', values: 1x11 stale}
+      - {series: 'sojourn_failover_held{namespace="games",pool="rooms",instance="b"}', values: _x13 1x9}
+      - {series: 'sojourn_rollout_held{namespace="games",pool="rooms",instance="a"}', values: 1x11 stale}
+      - {series: 'sojourn_rollout_held{namespace="games",pool="rooms",instance="b"}', values: _x13 1x9}
+      - {series: 'sojourn_no_room_to_drain{namespace="games",pool="rooms",instance="a"}', values: 1x11 stale}
+      - {series: 'sojourn_no_room_to_drain{namespace="games",pool="rooms",instance="b"}', values: _x13 1x9}
+      - {series: 'sojourn_quarantined_sessions{namespace="games",pool="rooms",instance="a"}', values: 1x11 stale}
+      - {series: 'sojourn_quarantined_sessions{namespace="games",pool="rooms",instance="b"}', values: _x13 1x9}
+      - {series: 'sojourn_handoff_failures_total{namespace="games",pool="rooms",instance="a"}', values: 0+1x11 stale}
+      - {series: 'sojourn_handoff_failures_total{namespace="games",pool="rooms",instance="b"}', values: _x13 0+1x9}
+      - {series: 'sojourn_errors_total{namespace="games",pool="rooms",instance="a"}', values: 0+1x11 stale}
+      - {series: 'sojourn_errors_total{namespace="games",pool="rooms",instance="b"}', values: _x13 0+1x9}
+      - {series: 'sojourn_late_slots_total{namespace="games",pool="rooms",instance="a"}', values: 0+1x11 stale}
+      - {series: 'sojourn_late_slots_total{namespace="games",pool="rooms",instance="b"}', values: _x13 0+1x9}
+    promql_expr_test:
+      - expr: count(ALERTS{alertstate="firing", namespace="games", alertname!="SojournFallingBehind"})
+        eval_time: 13m
+        exp_samples: [{labels: "{}", value: 9}]
+      - expr: count(ALERTS{alertstate="firing", alertname="SojournFallingBehind"})
+        eval_time: 17m
+        exp_samples: [{labels: "{}", value: 1}]

@@ -16,6 +16,11 @@ async fn the_examples_are_placed_on_real_pods_and_their_costs_are_counted() {
     let lobby = space.status("sessions/lobby").await;
     let pod = space.get(&format!("pods/{}", lobby["server"].as_str().unwrap())).await;
     assert_eq!(lobby["address"], format!("{}:7070", pod["status"]["podIP"].as_str().unwrap()));
+    assert_eq!(
+        space.run("sojourn explain lobby -o json").await.json()["observed"],
+        true,
+        "the leader is reached through the API server"
+    );
     for cost in ["sojourn_hold_cost_total", "sojourn_move_cost_total"] {
         until(&format!("{cost} counts"), async || space.metric(cost).await, |cost| *cost > 0.0)
             .await;

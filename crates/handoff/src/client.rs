@@ -11,7 +11,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use super::wire::{Call, Inventory, Refusal, SESSIONS_PATH, Verb};
+use super::wire::{CHANGES_PATH, Call, Changes, Inventory, Refusal, SESSIONS_PATH, Verb};
 
 const MAX_ANSWER: usize = 64 << 10;
 /// Room for some 100,000 sessions on one server.
@@ -84,6 +84,17 @@ impl Client {
         }
     }
 
+    pub async fn changes(
+        &self,
+        address: &str,
+        token: &str,
+        cursor: u64,
+    ) -> Result<Changes, CallError> {
+        let path = format!("{CHANGES_PATH}/{cursor}");
+        let body = self.send(Method::GET, address, &path, token, Vec::new(), MAX_INVENTORY).await?;
+        serde_json::from_slice(&body).map_err(|_| CallError::Garbled("no changes".to_owned()))
+    }
+
     pub async fn call(
         &self,
         address: &str,
@@ -130,6 +141,7 @@ impl Client {
         .await
     }
 
+    /// An empty `token` sends no credentials at all.
     async fn send(
         &self,
         method: Method,
@@ -149,7 +161,12 @@ impl Client {
                     .method(method)
                     .uri(uri)
                     .header(CONTENT_TYPE, "application/json");
-                request.header(AUTHORIZATION, format!("Bearer {token}")).body(Full::from(body))
+                match token {
+                    "" => request.body(Full::from(body)),
+                    _ => request
+                        .header(AUTHORIZATION, format!("Bearer {token}"))
+                        .body(Full::from(body)),
+                }
             });
         let request = request.map_err(|error| CallError::Unreachable(error.to_string()))?;
         let response = self.0.request(request).await.map_err(|error| {

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::watch;
 
-use super::Epoch;
+use super::changes::ChangeLog;
+use super::wire::Finished;
+use super::{Epoch, Fence};
 
 /// A session is not on this server, or no longer.
 #[derive(Clone, Debug, Default, PartialEq, Eq, thiserror::Error)]
@@ -19,7 +21,7 @@ pub struct NotHere {
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Access {
-    Open(Epoch),
+    Open(Epoch, Fence),
     Closed,
     Gone(NotHere),
 }
@@ -30,17 +32,29 @@ pub(super) struct Gate<S> {
     access: watch::Sender<Access>,
     guards: watch::Sender<usize>,
     finished: AtomicBool,
+    /// Where to say that it has finished, and what to say.
+    notice: (Arc<ChangeLog>, Finished),
 }
 
 impl<S> Gate<S> {
-    pub fn closed(state: S) -> Arc<Self> {
+    pub fn closed(state: S, notice: (Arc<ChangeLog>, Finished)) -> Arc<Self> {
         let access = watch::Sender::new(Access::Closed);
         let guards = watch::Sender::new(0);
-        Arc::new(Self { state, access, guards, finished: AtomicBool::new(false) })
+        Arc::new(Self { state, access, guards, finished: AtomicBool::new(false), notice })
     }
 
+    /// A session that has gone stays gone.
     pub fn set(&self, access: Access) {
-        self.access.send_if_modified(move |current| std::mem::replace(current, access) != *current);
+        self.access.send_if_modified(move |current| {
+            !matches!(current, Access::Gone(_)) && std::mem::replace(current, access) != *current
+        });
+    }
+
+    pub fn finish(&self) {
+        if !self.finished.swap(true, Ordering::Relaxed) {
+            self.set(Access::Gone(NotHere::default()));
+            self.notice.0.record(Some(self.notice.1.clone()));
+        }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -70,9 +84,9 @@ impl<S> Handle<S> {
         let mut access = self.0.access.subscribe();
         // The guard is counted while the access is still borrowed, so a freeze cannot slip between.
         match access.wait_for(|access| *access != Access::Closed).await.as_deref() {
-            Ok(Access::Open(epoch)) => {
+            Ok(Access::Open(epoch, fence)) => {
                 self.0.guards.send_modify(|guards| *guards += 1);
-                Ok(Guard { gate: &self.0, epoch: *epoch })
+                Ok(Guard { gate: &self.0, epoch: *epoch, fence: *fence })
             }
             Ok(Access::Gone(departure)) => Err(departure.clone()),
             Ok(Access::Closed) | Err(_) => Err(NotHere::default()),
@@ -96,18 +110,24 @@ impl<S> Handle<S> {
 pub struct Guard<'a, S> {
     gate: &'a Gate<S>,
     epoch: Epoch,
+    fence: Fence,
 }
 
 impl<S> Guard<'_, S> {
     /// The fencing token for writes to outside storage.
+    pub fn fence(&self) -> Fence {
+        self.fence
+    }
+
+    /// The epoch at which this server owns the session.
     pub fn epoch(&self) -> Epoch {
         self.epoch
     }
 
-    /// Reports the session as over. The operator deletes its Session within a few seconds, unless
-    /// the session has moved by then; keep the fact in the state to be able to report it again.
+    /// Ends the session. No further guard is given out, its handles report that it has departed, and
+    /// the operator deletes its Session at once. The next caller who asks for it gets a new one.
     pub fn finish(&self) {
-        self.gate.finished.store(true, Ordering::Relaxed);
+        self.gate.finish();
     }
 }
 

@@ -1,5 +1,6 @@
 //! A server's side of the protocol: the [`Ledger`]'s decisions, carried out on an [`Application`].
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,16 +10,20 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
+use super::changes::ChangeLog;
 use super::client::Client;
 use super::gate::{Access, Gate};
 use super::ledger::{Holding, Ledger, Work, outranked};
-use super::wire::{Call, Inventory, Refusal, Refused, Verb};
-use super::{Credential, Epoch, Handle, NotHere};
+use super::wire::{Call, Changes, Finished, Inventory, Refusal, Refused, Verb};
+use super::{Credential, Epoch, Fence, Handle, NotHere};
 
 /// How long a client waits here for a session that the status may already have promised it.
 const ARRIVAL_WAIT: Duration = Duration::from_secs(3);
 /// How long an emptied server stays up, for a placement that was already on its way.
 const LINGER: Duration = Duration::from_secs(1);
+
+/// How long a question about changes is left unanswered if there are none.
+const LONG_POLL: Duration = Duration::from_secs(20);
 
 /// Any error.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -66,6 +71,10 @@ pub struct SessionInfo {
     pub epoch: Epoch,
     /// Where clients reach its present owner, if it is being moved here.
     pub source: Option<String>,
+    /// The application's own id for it: its `spec.key`, or else its name.
+    pub key: String,
+    /// Its `spec.parameters`.
+    pub parameters: BTreeMap<String, String>,
 }
 
 /// The sessions on this server. Clones share them.
@@ -77,6 +86,7 @@ struct Shared<A: Application> {
     client: Client,
     ledger: Mutex<Ledger<Arc<Gate<A::Session>>>>,
     changed: Notify,
+    change_log: Arc<ChangeLog>,
 }
 
 impl<A: Application> Clone for Host<A> {
@@ -95,6 +105,7 @@ impl<A: Application> Host<A> {
             client: Client::default(),
             ledger,
             changed: Notify::new(),
+            change_log: Arc::default(),
         }))
     }
 
@@ -126,7 +137,11 @@ impl<A: Application> Host<A> {
             Holding::Released(Some(address)) => {
                 Some(Err(NotHere { address: Some(address.clone()) }))
             }
-            holding => holding.state().map(|gate| Ok(Handle(gate.clone()))),
+            // If it has finished, the client may be here for the next session of its name.
+            holding => holding
+                .state()
+                .filter(|gate| !gate.is_finished())
+                .map(|gate| Ok(Handle(gate.clone()))),
         };
         tokio::time::timeout(ARRIVAL_WAIT, self.until(settled))
             .await
@@ -136,6 +151,7 @@ impl<A: Application> Host<A> {
     /// Asks the operator to empty this server, and ends when it is empty.
     async fn drain(&self) {
         self.0.ledger.lock().draining = true;
+        self.0.change_log.record(None);
         loop {
             self.until(|ledger| ledger.is_empty().then_some(())).await;
             tokio::time::sleep(LINGER).await;
@@ -150,12 +166,25 @@ impl<A: Application> Host<A> {
     }
 
     pub(super) fn inventory(&self) -> Inventory {
-        self.0.ledger.lock().inventory(|gate| gate.is_finished())
+        let cursor = Some(self.0.change_log.cursor());
+        Inventory { cursor, ..self.0.ledger.lock().inventory(|gate| gate.is_finished()) }
+    }
+
+    pub(super) async fn changes_after(&self, cursor: u64) -> Changes {
+        let _ = tokio::time::timeout(LONG_POLL, self.0.change_log.changed_since(cursor)).await;
+        let (cursor, finished) = self.0.change_log.since(cursor);
+        let ledger = self.0.ledger.lock();
+        Changes {
+            instance: ledger.instance().to_owned(),
+            cursor,
+            draining: ledger.draining,
+            finished,
+        }
     }
 
     /// Carries out a call. Only a snapshot has anything to return.
     pub(super) async fn obey(&self, uid: &str, verb: Verb, call: &Call) -> Result<Bytes, Refusal> {
-        let (work, gate) = self.update(uid, |ledger| {
+        let (work, gate) = self.update(uid, call, |ledger| {
             let work = ledger.apply(uid, verb, call)?;
             Ok((work, ledger.entry(uid).and_then(|entry| entry.holding.state().cloned())))
         })?;
@@ -180,13 +209,22 @@ impl<A: Application> Host<A> {
         let application = &self.0.application;
         let failed = |error: BoxError| Refused::Failed.because(error);
         let source = call.peer.as_ref().map(|peer| peer.address.clone());
-        let info =
-            SessionInfo { name: call.name.clone(), uid: uid.to_owned(), epoch: call.epoch, source };
+        let info = SessionInfo {
+            name: call.name.clone(),
+            uid: uid.to_owned(),
+            epoch: call.epoch,
+            source,
+            key: call.key().to_owned(),
+            parameters: call.parameters.clone(),
+        };
         match (verb, gate) {
             (Verb::Prepare, None) => application.prepare(&info).await.map_err(failed)?,
             (Verb::Freeze, Some(gate)) => gate.quiet().await,
             (Verb::Snapshot, Some(gate)) => {
                 gate.quiet().await;
+                if gate.is_finished() {
+                    return Err(Refused::Failed.because("the session has finished"));
+                }
                 return application.snapshot(&gate.state).await.map_err(failed);
             }
             _ if work != Work::None => {
@@ -206,7 +244,11 @@ impl<A: Application> Host<A> {
                     None => None,
                 };
                 let state = application.restore(&info, snapshot).await.map_err(failed)?;
-                self.update(uid, |ledger| ledger.install(uid, call.epoch, Gate::closed(state)))?;
+                let notice =
+                    (self.0.change_log.clone(), Finished { uid: info.uid, name: info.name });
+                self.update(uid, call, |ledger| {
+                    ledger.install(uid, call.epoch, Gate::closed(state, notice))
+                })?;
             }
             _ => {}
         }
@@ -217,13 +259,24 @@ impl<A: Application> Host<A> {
     fn update<T>(
         &self,
         uid: &str,
+        call: &Call,
         change: impl FnOnce(&mut Ledger<Arc<Gate<A::Session>>>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let mut ledger = self.0.ledger.lock();
         let before = ledger.entry(uid).and_then(|entry| entry.holding.state().cloned());
+        let namesake = ledger.namesake(uid, &call.name);
+        let namesake = namesake
+            .and_then(|(uid, entry)| Some((uid.to_owned(), entry.holding.state()?.clone())));
         let outcome = change(&mut ledger);
-        match (ledger.entry(uid).map(|entry| (&entry.holding, entry.epoch)), &before) {
-            (Some((Holding::Active(gate), epoch)), _) => gate.set(Access::Open(epoch)),
+        if let Some((_, gate)) = namesake.filter(|(uid, _)| {
+            ledger.entry(uid).is_none_or(|entry| entry.holding.state().is_none())
+        }) {
+            gate.set(Access::Gone(NotHere::default()));
+        }
+        match (ledger.entry(uid).map(|entry| (&entry.holding, entry)), &before) {
+            (Some((Holding::Active(gate), entry)), _) => {
+                gate.set(Access::Open(entry.epoch, entry.fence.unwrap_or(Fence(entry.epoch.0))))
+            }
             (Some((Holding::Loaded(gate) | Holding::Frozen(gate), _)), _) => {
                 gate.set(Access::Closed)
             }

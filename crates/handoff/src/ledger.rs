@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::wire::{Call, Epoch, Held, Inventory, Refusal, Refused, Stage, Verb};
+use super::wire::{Call, Epoch, Fence, Held, Inventory, Refusal, Refused, Stage, Verb};
 
 /// How many released sessions are remembered, to refuse late calls and to redirect late clients.
 const TOMBSTONES: usize = 65_536;
@@ -12,7 +12,7 @@ pub struct Ledger<S> {
     instance: String,
     pub draining: bool,
     entries: BTreeMap<String, Entry<S>>,
-    /// The UID that last came here under each name.
+    /// The UID of the latest Session that has come here under each name.
     uids: BTreeMap<String, String>,
     released: VecDeque<(String, Epoch)>,
 }
@@ -20,6 +20,8 @@ pub struct Ledger<S> {
 pub struct Entry<S> {
     pub name: String,
     pub epoch: Epoch,
+    /// The highest that a call has carried.
+    pub fence: Option<Fence>,
     pub holding: Holding<S>,
 }
 
@@ -84,6 +86,10 @@ impl<S> Ledger<S> {
         }
     }
 
+    pub fn instance(&self) -> &str {
+        &self.instance
+    }
+
     pub fn entry(&self, uid: &str) -> Option<&Entry<S>> {
         self.entries.get(uid)
     }
@@ -92,12 +98,18 @@ impl<S> Ledger<S> {
         self.entries.get(self.uids.get(name)?)
     }
 
+    /// The UID and the entry of another Session that has this name here.
+    pub fn namesake(&self, uid: &str, name: &str) -> Option<(&str, &Entry<S>)> {
+        let other = self.uids.get(name).filter(|other| *other != uid)?;
+        Some((other, self.entries.get(other)?))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.values().all(|entry| entry.holding.stage().is_none())
     }
 
     pub fn inventory(&self, is_finished: impl Fn(&S) -> bool) -> Inventory {
-        let held = self.entries.iter().filter_map(|(uid, Entry { name, epoch, holding })| {
+        let held = self.entries.iter().filter_map(|(uid, Entry { name, epoch, holding, .. })| {
             let finished = holding.state().is_some_and(&is_finished);
             Some(Held {
                 uid: uid.clone(),
@@ -111,6 +123,7 @@ impl<S> Ledger<S> {
             instance: self.instance.clone(),
             draining: self.draining,
             sessions: held.collect(),
+            cursor: None,
         }
     }
 
@@ -126,11 +139,12 @@ impl<S> Ledger<S> {
         let entry = self.entries.entry(uid.to_owned()).or_insert_with(|| Entry {
             name: call.name.clone(),
             epoch: Epoch(0),
+            fence: None,
             holding: Holding::Released(None),
         });
         let repeat = entry.epoch == call.epoch;
         let keeps_state = entry.holding.state().is_some() && entry.epoch >= call.state_epoch;
-        entry.epoch = call.epoch;
+        (entry.epoch, entry.fence) = (call.epoch, entry.fence.max(call.fence));
         match verb {
             Verb::Prepare | Verb::Load if !repeat => entry.holding = Holding::Prepared,
             Verb::Prepare | Verb::Load | Verb::Snapshot => {}
@@ -149,9 +163,7 @@ impl<S> Ledger<S> {
         };
         match verb {
             Verb::Release => self.bury(uid, call.epoch),
-            Verb::Prepare | Verb::Load | Verb::Activate => {
-                drop(self.uids.insert(call.name.clone(), uid.to_owned()))
-            }
+            Verb::Prepare | Verb::Load | Verb::Activate => self.take_name(uid, call),
             Verb::Freeze | Verb::Snapshot => {}
         }
         Ok(work)
@@ -189,6 +201,12 @@ impl<S> Ledger<S> {
                 Refused::StaleEpoch.because(format_args!("epoch {} has been seen", entry.epoch))
             );
         }
+        let successor = self
+            .namesake(uid, &call.name)
+            .filter(|(_, other)| call.fence.is_some() && other.fence > call.fence);
+        if successor.is_some() && verb != Verb::Release {
+            return Err(Refused::StaleEpoch.because("a later Session has this name"));
+        }
         let at_this_epoch =
             entry.filter(|entry| entry.epoch == call.epoch).map(|entry| &entry.holding);
         let has_state = entry.is_some_and(|entry| {
@@ -215,17 +233,29 @@ impl<S> Ledger<S> {
         }
     }
 
+    /// A higher fence shows that the earlier Session of this name has been deleted, so it is let go.
+    fn take_name(&mut self, uid: &str, call: &Call) {
+        let earlier = self.uids.insert(call.name.clone(), uid.to_owned());
+        if let Some(earlier) = earlier.filter(|earlier| earlier != uid && call.fence.is_some())
+            && let Some(entry) =
+                self.entries.get_mut(&earlier).filter(|entry| entry.holding.stage().is_some())
+        {
+            entry.holding = Holding::Released(None);
+            let epoch = entry.epoch;
+            self.bury(&earlier, epoch);
+        }
+    }
+
     /// The operator starts a session elsewhere when told that it is not here, so no earlier call
     /// that is still on its way may bring it here after all.
     fn fence_off(&mut self, uid: &str, call: &Call) {
         let epoch = Epoch(call.epoch.0.saturating_sub(1));
-        if self
-            .entries
-            .get(uid)
-            .is_none_or(|entry| entry.epoch <= epoch && entry.holding.state().is_none())
-        {
+        if self.entries.get(uid).is_none_or(|entry| entry.epoch <= epoch) {
             let holding = Holding::Released(None);
-            self.entries.insert(uid.to_owned(), Entry { name: call.name.clone(), epoch, holding });
+            self.entries.insert(
+                uid.to_owned(),
+                Entry { name: call.name.clone(), epoch, fence: call.fence, holding },
+            );
             self.bury(uid, epoch);
         }
     }

@@ -25,7 +25,7 @@
 //!
 //! # async fn serve() -> Result<(), BoxError> {
 //! let host = Host::new(Counters, Credential::file("/var/run/sojourn/token"));
-//! let port = tokio::net::TcpListener::bind("0.0.0.0:9090").await?;
+//! let port = tokio::net::TcpListener::bind("[::]:9090").await?;
 //! let handoff = tokio::spawn(host.clone().serve(port));
 //!
 //! // For each client: find the session, and change it only while holding a guard.
@@ -38,6 +38,7 @@
 //! # }
 //! ```
 
+mod changes;
 mod credential;
 mod gate;
 mod host;
@@ -55,4 +56,4 @@ pub use bytes::Bytes;
 pub use credential::Credential;
 pub use gate::{Guard, Handle, NotHere};
 pub use host::{Application, BoxError, Host, SessionInfo};
-pub use wire::Epoch;
+pub use wire::{Epoch, Fence};

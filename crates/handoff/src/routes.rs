@@ -8,13 +8,14 @@ use axum::{Json, Router};
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
 
-use super::wire::{Call, Refusal, Refused, SESSIONS_PATH, Verb};
+use super::wire::{CHANGES_PATH, Call, Changes, Refusal, Refused, SESSIONS_PATH, Verb};
 use super::{Application, Host};
 
 pub(super) fn router<A: Application>(host: Host<A>) -> Router {
     Router::new()
         .route(SESSIONS_PATH, get(async |State(host): State<Host<A>>| Json(host.inventory())))
         .route(&format!("{SESSIONS_PATH}/{{uid}}/{{verb}}"), post(call::<A>))
+        .route(&format!("{CHANGES_PATH}/{{cursor}}"), get(changes::<A>))
         .route_layer(middleware::from_fn_with_state(host.clone(), authenticate::<A>))
         .with_state(host)
 }
@@ -31,6 +32,13 @@ async fn authenticate<A: Application>(
             .because("send the pool's handoff token as a bearer token")
             .into_response(),
     }
+}
+
+async fn changes<A: Application>(
+    State(host): State<Host<A>>,
+    Path(cursor): Path<u64>,
+) -> Json<Changes> {
+    Json(host.changes_after(cursor).await)
 }
 
 async fn call<A: Application>(

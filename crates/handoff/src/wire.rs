@@ -1,5 +1,6 @@
 //! What goes over the wire. `docs/handoff.openapi.yaml` is the same for other languages.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use http::StatusCode;
@@ -7,8 +8,10 @@ use serde::{Deserialize, Serialize};
 
 pub const SESSIONS_PATH: &str = "/sojourn/v1/sessions";
 
-/// A session's count of changes of owner. It only grows, so storage that remembers the highest
-/// epoch it has seen can refuse the writes of a former owner.
+pub const CHANGES_PATH: &str = "/sojourn/v1/changes";
+
+/// A session's count of changes of owner. It starts at 1 again when a Session is deleted and made
+/// anew, so fence outside storage with the [`Fence`].
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -22,6 +25,19 @@ impl Epoch {
 }
 
 impl fmt::Display for Epoch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A number that grows with every change of a session's owner, even across Sessions of the same
+/// name. Storage that remembers the highest one it has seen can refuse the writes of a former owner.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Fence(pub u64);
+
+impl fmt::Display for Fence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -46,7 +62,7 @@ impl fmt::Display for Verb {
 }
 
 /// The body of every call about a session.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Call {
     pub name: String,
@@ -59,6 +75,24 @@ pub struct Call {
     /// The other end of the move.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub peer: Option<Peer>,
+    /// An operator of release 0.1.0 sends none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fence: Option<Fence>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub parameters: BTreeMap<String, String>,
+}
+
+impl Call {
+    /// The application's own id for the session: its key, or else its name.
+    pub fn key(&self) -> &str {
+        self.key.as_deref().unwrap_or(&self.name)
+    }
+
+    pub fn fence(&self) -> Fence {
+        self.fence.unwrap_or(Fence(self.epoch.0))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -78,6 +112,26 @@ pub struct Inventory {
     #[serde(default)]
     pub draining: bool,
     pub sessions: Vec<Held>,
+    /// If the server answers at [`CHANGES_PATH`]: the cursor from which to ask there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<u64>,
+}
+
+/// What has happened on a server since a cursor. The answer is withheld until there is something.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Changes {
+    pub instance: String,
+    pub cursor: u64,
+    #[serde(default)]
+    pub draining: bool,
+    #[serde(default)]
+    pub finished: Vec<Finished>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finished {
+    pub uid: String,
+    pub name: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -115,6 +115,9 @@ spec:
                     minimum: 1.0e-6
                     nullable: true
                     type: number
+                    x-kubernetes-validations:
+                    - message: should be greater than or equal to 0.000001
+                      rule: self >= 0.000001
                   timeout:
                     default: 300s
                     description: >-
@@ -152,6 +155,9 @@ spec:
                       maximum: 1000000000000.0
                       minimum: 1.0e-6
                       type: number
+                      x-kubernetes-validations:
+                      - message: should be greater than or equal to 0.000001
+                        rule: self >= 0.000001
                     sites:
                       description: Its two ends.
                       items:
@@ -294,6 +300,9 @@ spec:
                     maximum: 1000000000000.0
                     minimum: 1.0e-6
                     type: number
+                    x-kubernetes-validations:
+                    - message: should be greater than or equal to 0.000001
+                      rule: self >= 0.000001
                   moveCost:
                     default: 600.0
                     description: "What one move is worth, in milliseconds of latency times seconds: 600 is 10 ms for a minute."
@@ -301,6 +310,9 @@ spec:
                     maximum: 1000000000000.0
                     minimum: 0.001
                     type: number
+                    x-kubernetes-validations:
+                    - message: should be greater than or equal to 0.001
+                      rule: self >= 0.001
                   slot:
                     default: 1s
                     description: How often optional moves are decided.

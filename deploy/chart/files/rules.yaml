@@ -1,3 +1,5 @@
+# A pool's series are missing while the leader changes, and the new leader's counters start afresh.
+# So gauges are read with last_over_time, and a loss also by the time that the statuses give it.
 groups:
   - name: sojourn
     rules:
@@ -8,18 +10,20 @@ groups:
         annotations:
           summary: No replica leads, so sessions are neither placed nor drained.
       - alert: SojournLostState
-        expr: sum by (namespace, pool) (increase(sojourn_state_lost_total[10m])) > 0
+        expr: >-
+          sum by (namespace, pool) (increase(sojourn_state_lost_total[10m])) > 0
+          or time() - max by (namespace, pool) (last_over_time(sojourn_last_state_loss_timestamp_seconds[10m]) > 0) < 600
         labels: {severity: critical}
         annotations:
           summary: Sessions of {{ $labels.namespace }}/{{ $labels.pool }} went on without their state.
       - alert: SojournFailoverHeld
-        expr: max by (namespace, pool) (sojourn_failover_held) > 0
+        expr: max by (namespace, pool) (last_over_time(sojourn_failover_held[2m])) > 0
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: Most servers of {{ $labels.namespace }}/{{ $labels.pool }} are unready at once.
       - alert: SojournSessionsPending
-        expr: sum by (namespace, pool) (sojourn_sessions{phase="Pending"}) > 0
+        expr: max by (namespace, pool) (last_over_time(sojourn_sessions{phase="Pending"}[2m])) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -31,7 +35,7 @@ groups:
         annotations:
           summary: Handoffs in {{ $labels.namespace }}/{{ $labels.pool }} keep failing.
       - alert: SojournServerOverCapacity
-        expr: max by (namespace, pool, server) (sojourn_server_load - sojourn_server_capacity) > 0
+        expr: max by (namespace, pool, server) (last_over_time(sojourn_server_load[2m]) - last_over_time(sojourn_server_capacity[2m])) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -49,20 +53,26 @@ groups:
         annotations:
           summary: The operator does not keep up with the slots of {{ $labels.namespace }}/{{ $labels.pool }}.
       - alert: SojournRolloutHeld
-        expr: max by (namespace, pool) (sojourn_rollout_held) > 0
+        expr: max by (namespace, pool) (last_over_time(sojourn_rollout_held[2m])) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: A new revision of {{ $labels.namespace }}/{{ $labels.pool }} cannot take sessions over, so its rollout is held.
       - alert: SojournNoRoomToDrain
-        expr: max by (namespace, pool) (sojourn_no_room_to_drain) > 0
+        expr: max by (namespace, pool) (last_over_time(sojourn_no_room_to_drain[2m])) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: Deleting a pod of {{ $labels.namespace }}/{{ $labels.pool }} would lose sessions for lack of room.
       - alert: SojournSessionsQuarantined
-        expr: max by (namespace, pool) (sojourn_quarantined_sessions) > 0
+        expr: max by (namespace, pool) (last_over_time(sojourn_quarantined_sessions[2m])) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: Sessions of {{ $labels.namespace }}/{{ $labels.pool }} are set aside because they crash their servers.
+      - alert: SojournWatchesFailing
+        expr: sum by (job, instance) (increase(sojourn_watch_errors_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing its watches, so its view of the cluster is old."

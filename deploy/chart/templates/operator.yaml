@@ -43,7 +43,7 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - run
-            - --listen=0.0.0.0:8080
+            - "--listen=[::]:8080"
             - {{ print "--lease-duration=" .Values.leaseDuration | quote }}
             - --max-watches={{ int .Values.maxWatches }}
             - {{ print "--log-format=" .Values.logFormat | quote }}
@@ -95,6 +95,7 @@ kind: Service
 metadata:
   {{- include "sojourn.metadata" . | nindent 2 }}
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     {{- include "sojourn.selector" . | nindent 4 }}
   ports:

@@ -1,6 +1,6 @@
 //! The rooms' clients: `GET`, `POST` and `DELETE /rooms/{name}`, and a WebSocket on the same path.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -26,10 +26,10 @@ const MAX_PADDING: usize = 256 << 20;
 #[derive(Args)]
 pub struct Serve {
     /// Where clients connect
-    #[arg(long, default_value = "0.0.0.0:7070")]
+    #[arg(long, default_value = "[::]:7070")]
     listen: SocketAddr,
     /// Where the operator and other servers connect
-    #[arg(long, default_value = "0.0.0.0:7071")]
+    #[arg(long, default_value = "[::]:7071")]
     handoff_listen: SocketAddr,
     /// The file that holds the pool's handoff token
     #[arg(long, default_value = "/var/run/sojourn/token")]
@@ -52,8 +52,14 @@ struct App {
 
 impl Serve {
     pub async fn run(self) -> anyhow::Result<()> {
-        let bind = async |address| {
-            TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+        let bind = async |address: SocketAddr| {
+            // On a machine with no IPv6, every address means every IPv4 address.
+            let ipv4 = (address.ip() == Ipv6Addr::UNSPECIFIED)
+                .then_some(SocketAddr::from(([0; 4], address.port())));
+            let choices: Vec<_> = [address].into_iter().chain(ipv4).collect();
+            TcpListener::bind(&choices[..])
+                .await
+                .with_context(|| format!("cannot listen on {address}"))
         };
         let clients = bind(self.listen).await?;
         let handoff = bind(self.handoff_listen).await?;

@@ -2,8 +2,10 @@
 
 mod scene;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use axum::extract::{Request, State};
@@ -22,11 +24,19 @@ use kube::runtime::{WatchStreamExt, watcher};
 use parking_lot::Mutex;
 
 use super::connect::{Connection, Remote};
+use super::environment::is_loopback;
+use super::leader::{Leaders, Observations};
 use super::output::print;
 use super::run::listen_address;
 use crate::control::records::{PoolRecord, ServerRecord, SessionRecord};
-use crate::operator::store::{Record, Store};
+use crate::operator::store::{Namespace, Record, Store};
 use scene::Scene;
+
+/// A watch whose connection has died is noticed soon after it should have ended.
+const WATCH_SECONDS: u32 = 15;
+const OBSERVATION_INTERVAL: Duration = Duration::from_secs(1);
+/// How many of those intervals pass before the leaders are looked for again.
+const ROUNDS_PER_SEARCH: usize = 10;
 
 #[derive(Args)]
 pub struct Ui {
@@ -43,6 +53,8 @@ struct Live {
     store: Store,
     /// Why what is shown may be out of date.
     trouble: Mutex<Option<String>>,
+    /// By namespace and pool, where the leader could be reached.
+    observed: Mutex<HashMap<(String, String), Observations>>,
 }
 
 impl Ui {
@@ -58,11 +70,13 @@ impl Ui {
         follow::<ServerRecord>(&remote, &live).await?;
         follow::<SessionRecord>(&remote, &live).await?;
 
+        tokio::spawn(follow_observations(remote, live.clone()));
+
         let file = |kind: &'static str, text: &'static str| {
             get(async move || ([(CONTENT_TYPE, kind)], text))
         };
         let scene = async |State(live): State<Arc<Live>>| {
-            Json(Scene::of(&live.store, live.trouble.lock().clone()))
+            Json(Scene::of(&live.store, &live.observed.lock(), live.trouble.lock().clone()))
         };
         let router = Router::new()
             .route("/", file("text/html; charset=utf-8", include_str!("index.html")))
@@ -88,7 +102,9 @@ async fn follow<R: Record<Kind: Resource<Scope = NamespaceResourceScope>>>(
     let (api, live) = (remote.api::<R::Kind>(), live.clone());
     remote.request(api.list(&ListParams::default().limit(1))).await?;
     tokio::spawn(async move {
-        let mut events = watcher(api, watcher::Config::default()).default_backoff().boxed();
+        let mut events = watcher(api, watcher::Config::default().timeout(WATCH_SECONDS))
+            .default_backoff()
+            .boxed();
         let mut listing = 0;
         while let Some(event) = events.next().await {
             *live.trouble.lock() = event
@@ -100,20 +116,36 @@ async fn follow<R: Record<Kind: Resource<Scope = NamespaceResourceScope>>>(
     Ok(())
 }
 
+async fn follow_observations(remote: Remote, live: Arc<Live>) {
+    loop {
+        let leaders = Leaders::find(&remote).await;
+        for _ in 0..ROUNDS_PER_SEARCH {
+            let names = |(namespace, tables): (&String, &Namespace)| {
+                tables
+                    .pools
+                    .iter()
+                    .map(|pool| (namespace.clone(), pool.id.name.to_string()))
+                    .collect::<Vec<_>>()
+            };
+            let pools: Vec<_> = live.store.read().namespaces().flat_map(names).collect();
+            let mut observed = HashMap::new();
+            for (namespace, pool) in pools {
+                let found = leaders.observations(&remote, &namespace, &pool, None).await;
+                observed.extend(found.map(|found| ((namespace, pool), found)));
+            }
+            *live.observed.lock() = observed;
+            tokio::time::sleep(OBSERVATION_INTERVAL).await;
+        }
+    }
+}
+
 /// Keeps other sites out, even one whose name resolves to this machine, and the page in.
 async fn confine(request: Request, next: Next) -> Response {
     let authority = request
         .headers()
         .get(HOST)
         .and_then(|host| http::uri::Authority::try_from(host.as_bytes()).ok());
-    let is_local = |host: &str| {
-        host == "localhost"
-            || host
-                .trim_matches(['[', ']'])
-                .parse()
-                .is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
-    };
-    if !authority.is_some_and(|authority| is_local(authority.host())) {
+    if !authority.is_some_and(|authority| is_loopback(authority.host())) {
         return (StatusCode::FORBIDDEN, "open this page as localhost\n").into_response();
     }
     let mut response = next.run(request).await;

@@ -1,11 +1,13 @@
 //! What the page draws.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::Serialize;
 
 use crate::api::{LastMove, ServerPhase, SessionPhase};
+use crate::cli::leader::Observations;
 use crate::cli::status::problems;
 use crate::control::records::PoolRecord;
 use crate::engine::{Point, Space, Whereabouts};
@@ -46,6 +48,7 @@ struct ServerMark {
 
 #[derive(Serialize)]
 struct Dot {
+    /// Its key, if it has one.
     name: Arc<str>,
     server: Option<String>,
     migrating: bool,
@@ -60,10 +63,21 @@ struct Move {
 }
 
 impl Scene {
-    pub fn of(store: &Store, trouble: Option<String>) -> Self {
+    pub fn of(
+        store: &Store,
+        observed: &HashMap<(String, String), Observations>,
+        trouble: Option<String>,
+    ) -> Self {
         let cluster = store.read();
         let pools = cluster.namespaces().flat_map(|(name, tables)| {
-            tables.pools.iter().map(move |pool| PoolScene::of(name, tables, pool))
+            tables.pools.iter().map(move |pool| {
+                PoolScene::of(
+                    name,
+                    tables,
+                    pool,
+                    observed.get(&(name.clone(), pool.id.name.to_string())),
+                )
+            })
         });
         let mut pools: Vec<_> = pools.collect();
         pools.sort_by(|a, b| a.name.cmp(&b.name));
@@ -72,7 +86,12 @@ impl Scene {
 }
 
 impl PoolScene {
-    fn of(namespace: &str, tables: &Namespace, pool: &PoolRecord) -> Self {
+    fn of(
+        namespace: &str,
+        tables: &Namespace,
+        pool: &PoolRecord,
+        observed: Option<&Observations>,
+    ) -> Self {
         let policy = pool.spec.as_ref().ok().map(|(_, policy)| policy);
         let of_site = |site: &String| *policy?.sites.get(site)?;
         let mut sessions: Vec<_> =
@@ -82,7 +101,7 @@ impl PoolScene {
             sessions.iter().filter_map(|session| Some((session, session.status.as_ref().ok()?)));
 
         // Counted here, because the counts in the Servers lag.
-        let mut loads = std::collections::HashMap::<_, f64>::new();
+        let mut loads = HashMap::<_, f64>::new();
         for (session, status) in placed.clone() {
             *loads.entry(status.server.as_deref()).or_default() +=
                 session.demand.as_ref().map_or(1.0, |demand| demand.load.get());
@@ -110,17 +129,17 @@ impl PoolScene {
         servers.sort_by(|a, b| a.name.cmp(&b.name));
 
         let dots = placed.clone().filter_map(|(session, status)| {
-            let point =
-                session.demand.as_ref().ok()?.whereabouts.members().iter().find_map(|member| {
-                    match member {
-                        Whereabouts::At(point) => Some(*point),
-                        Whereabouts::Site(site) => of_site(site),
-                        _ => None,
-                    }
-                })?;
+            let stored = &session.demand.as_ref().ok()?.whereabouts;
+            let whereabouts =
+                observed.and_then(|observed| observed.get(&*session.id.name)).unwrap_or(stored);
+            let point = whereabouts.members().iter().find_map(|member| match member {
+                Whereabouts::At(point) => Some(*point),
+                Whereabouts::Site(site) => of_site(site),
+                _ => None,
+            })?;
             let migrating = status.phase == Some(SessionPhase::Migrating);
             Some(Dot {
-                name: session.id.name.clone(),
+                name: session.key().into(),
                 server: status.server.clone(),
                 migrating,
                 at: point.on_map(),
@@ -131,10 +150,10 @@ impl PoolScene {
             .filter_map(|(session, status)| Some((session, status.last_move.as_deref()?)))
             .collect();
         moved.sort_by_key(|(_, last)| Reverse(last.time));
-        let moves = moved.into_iter().take(MAX_MOVES).map(|(session, last)| Move {
-            session: session.id.name.clone(),
-            details: last.clone(),
-        });
+        let moves = moved
+            .into_iter()
+            .take(MAX_MOVES)
+            .map(|(session, last)| Move { session: session.key().into(), details: last.clone() });
         Self {
             name: format!("{namespace}/{}", pool.id.name),
             algorithm: policy.map(|policy| policy.algorithm.name()),

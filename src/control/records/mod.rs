@@ -13,9 +13,7 @@ pub use nodes::NodeRecord;
 pub use pods::PodRecord;
 #[cfg(test)]
 pub use pods::{Container, PodCondition, PodFacts};
-#[cfg(test)]
-pub use raw::Version;
-pub use raw::{Identity, Raw};
+pub use raw::{Identity, Raw, Version};
 pub use resources::{ClaimRecord, PoolRecord, ServerRecord, SessionRecord};
 pub use revisions::{ControllerRevisionRecord, Rank, ReplicaSetRecord, Revision};
 

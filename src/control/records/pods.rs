@@ -12,6 +12,9 @@ use super::revisions::Revision;
 use crate::api::{Port, keys};
 use crate::engine::Labels;
 
+/// No usable override is this long, and an annotation can be a thousand times longer.
+const MAX_SETTING: usize = 256;
+
 #[derive(Clone, Debug, Default)]
 pub struct PodRecord {
     pub id: Identity,
@@ -203,8 +206,11 @@ impl From<Raw<Pod>> for PodRecord {
         let status = raw.status::<PodStatus>().unwrap_or_default();
         let mut labels = raw.labels();
         let pinned = labels.remove(keys::PINNED).is_some();
-        let setting =
-            |key| raw.annotation(key).map(str::to_owned).or_else(|| labels.get(key).cloned());
+        let setting = |key| {
+            raw.annotation(key)
+                .map(|text| text[..text.floor_char_boundary(MAX_SETTING)].to_owned())
+                .or_else(|| labels.get(key).cloned())
+        };
         let container = |spec: ContainerSpec| {
             let mut statuses =
                 status.container_statuses.iter().chain(&status.init_container_statuses);

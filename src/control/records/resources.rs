@@ -1,13 +1,17 @@
 //! What the operator keeps of Sojourn's own resources.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::raw::{Identity, Raw};
+use crate::api::reason::ConditionType;
 use crate::api::{
-    Server, ServerPool, ServerPoolSpec, ServerPoolStatus, ServerSpec, ServerStatus, Session,
-    SessionClaim, SessionClaimSpec, SessionClaimStatus, SessionSpec, SessionStatus, keys,
+    Condition, Server, ServerPool, ServerPoolSpec, ServerPoolStatus, ServerSpec, ServerStatus,
+    Session, SessionClaim, SessionClaimSpec, SessionClaimStatus, SessionSpec, SessionStatus, keys,
 };
 use crate::engine::{Demand, Labels, Policy};
 
@@ -21,6 +25,36 @@ pub struct SessionRecord {
     pub wants: Option<Box<str>>,
     /// It has a `release` annotation that names the present epoch.
     pub released: bool,
+    /// `None` if its spec has none of these, which saves memory.
+    pub extras: Option<Box<Extras>>,
+}
+
+/// The parts of a session's spec that do not bear on where it goes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Extras {
+    pub key: Option<String>,
+    pub parameters: BTreeMap<String, String>,
+    pub expires: Option<Timestamp>,
+}
+
+impl SessionRecord {
+    /// Its `spec.key`.
+    pub fn own_key(&self) -> Option<&str> {
+        self.extras.as_ref()?.key.as_deref()
+    }
+
+    /// That, or else its name.
+    pub fn key(&self) -> &str {
+        self.own_key().unwrap_or(&self.id.name)
+    }
+
+    pub fn expires(&self) -> Option<Timestamp> {
+        self.extras.as_ref()?.expires
+    }
+
+    pub fn condition(&self, kind: ConditionType) -> Option<&Condition> {
+        Condition::find(&self.status.as_ref().ok()?.conditions, kind)
+    }
 }
 
 impl From<Raw<Session>> for SessionRecord {
@@ -31,6 +65,14 @@ impl From<Raw<Session>> for SessionRecord {
             status.conditions.shrink_to_fit();
             status.epoch
         });
+        let extras = spec.as_ref().ok().map(|spec| Extras {
+            key: spec.key.clone(),
+            parameters: spec.parameters.clone(),
+            // The time of creation is cut to the second, and no session may end early.
+            expires: spec.expire_after.and_then(|life| {
+                raw.created().checked_add(Duration::from(life) + Duration::from_secs(1)).ok()
+            }),
+        });
         let request = raw.annotation(keys::MOVE_TO).and_then(|request| request.rsplit_once('@'));
         Self {
             id: raw.identity(),
@@ -39,6 +81,7 @@ impl From<Raw<Session>> for SessionRecord {
             wants: request
                 .filter(|(_, at)| at.parse().ok() == epoch)
                 .map(|(server, _)| server.into()),
+            extras: extras.filter(|extras| *extras != Extras::default()).map(Box::new),
             released: raw.annotation(keys::RELEASE).is_some_and(|at| at.parse().ok() == epoch),
             status,
         }

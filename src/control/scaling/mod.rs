@@ -53,6 +53,13 @@ impl Scaling {
         })
     }
 
+    /// Whether the workload would be made larger for sessions that lack room.
+    pub(super) fn can_grow(&self, spec: &ServerPoolSpec, servers: &Servers) -> bool {
+        let rules = spec.scaling.as_ref().filter(|rules| rules.workload.is_some());
+        rules.is_some_and(|rules| counted(spec, servers).len() < rules.max_replicas as usize)
+            && !matches!(self.replicas.outcome, Some(Err(_)))
+    }
+
     /// All that other parts read of this one, to tell when they are out of date.
     pub(super) fn outputs(&self) -> impl PartialEq + use<> {
         (self.retiring().clone(), self.outcome(), self.positions().clone())

@@ -13,6 +13,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
+
 pub use facts::{Selection, ServerFacts};
 use health::Judge;
 pub use health::ServerHealth;
@@ -25,9 +27,13 @@ use super::event::ProbeFailure;
 use super::process::Process;
 use super::sessions::Sessions;
 use super::time::Now;
+use crate::api::reason::ServerReason;
 use crate::api::{Holder, MigrationPolicy, ServerPhase};
 use crate::engine::{Offer, SessionId};
-use crate::handoff::wire::Inventory;
+use crate::handoff::wire::{Changes, Inventory};
+
+/// A pod that takes longer than this to start is not counted on.
+const STARTING: Duration = Duration::from_mins(5);
 
 /// A server, and the verdict on it.
 pub struct ServerView {
@@ -173,8 +179,36 @@ impl Servers {
         self.probes.are_complete()
     }
 
-    pub(super) fn due_probes(&mut self, now: Duration) -> impl Iterator<Item = Effect> {
-        self.probes.take_due(now).into_iter().map(|(uid, endpoint)| Effect::Probe { uid, endpoint })
+    pub(super) fn due_probes(&mut self, now: Duration) -> Vec<Effect> {
+        self.probes.take_due(now)
+    }
+
+    /// Takes what a server says has changed, and returns the next question for it.
+    pub(super) fn changed(
+        &mut self,
+        uid: &str,
+        changes: Option<&Changes>,
+        now: Duration,
+    ) -> Option<Effect> {
+        self.probes.changed(uid, changes, now)
+    }
+
+    /// Whether a pod that was made a short while ago has yet to take sessions for the first time.
+    pub(super) fn any_starting(&self, now: Timestamp) -> bool {
+        self.iter().any(|ServerView { facts, health }| {
+            let is_young = facts
+                .pod
+                .as_ref()
+                .is_some_and(|pod| now.duration_since(pod.facts.created).unsigned_abs() < STARTING);
+            let is_on_its_way = matches!(
+                health.cause.reason,
+                ServerReason::PodNotReady
+                    | ServerReason::Registering
+                    | ServerReason::Probing
+                    | ServerReason::HandoffUnreachable
+            );
+            is_young && is_on_its_way && health.probation.is_none() && !facts.is_deleting()
+        })
     }
 
     /// Takes the answer to a probe, and says whether the servers have to be judged again.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::facts::ServerFacts;
-use crate::control::effect::Endpoint;
+use crate::control::effect::{Effect, Endpoint};
 use crate::control::event::{ProbeFailure, Sign};
-use crate::handoff::wire::Inventory;
+use crate::handoff::wire::{Changes, Inventory};
 
 /// Between probes of a server that is well, in a small pool.
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -51,6 +51,10 @@ struct Target {
     due: Option<Duration>,
     /// Something has happened since that probe was sent.
     overtaken: bool,
+    /// Where to ask for its changes from, if it offers that and is not being asked now.
+    cursor: Option<u64>,
+    awaiting_changes: bool,
+    changes_failed_at: Option<Duration>,
 }
 
 impl Target {
@@ -96,6 +100,9 @@ impl Probes {
                 last: None,
                 due: Some(now),
                 overtaken: false,
+                cursor: None,
+                awaiting_changes: false,
+                changes_failed_at: None,
             });
             if std::mem::replace(&mut target.reported, reported) != reported {
                 target.ask_soon(now);
@@ -113,12 +120,52 @@ impl Probes {
         }
     }
 
-    /// The probes to start now.
-    pub fn take_due(&mut self, now: Duration) -> Vec<(String, Endpoint)> {
-        let due = self.0.iter_mut().filter_map(|(uid, target)| {
-            target.due.take_if(|due| *due <= now).map(|_| (uid.clone(), target.endpoint.clone()))
-        });
-        due.collect()
+    /// The questions to ask now.
+    pub fn take_due(&mut self, now: Duration) -> Vec<Effect> {
+        let mut due = Vec::new();
+        for (uid, target) in &mut self.0 {
+            if target.due.take_if(|due| *due <= now).is_some() {
+                due.push(Effect::Probe { uid: uid.clone(), endpoint: target.endpoint.clone() });
+            }
+            if let Some(cursor) = target.cursor.take() {
+                target.awaiting_changes = true;
+                due.push(Effect::AwaitChanges {
+                    uid: uid.clone(),
+                    endpoint: target.endpoint.clone(),
+                    cursor,
+                });
+            }
+        }
+        due
+    }
+
+    /// Takes the answer to [`Effect::AwaitChanges`], and returns the next such question. A question
+    /// that breaks off is the first sign of a crash, but may only mean a proxy that will not wait.
+    pub fn changed(
+        &mut self,
+        uid: &str,
+        changes: Option<&Changes>,
+        now: Duration,
+    ) -> Option<Effect> {
+        let target = self.0.get_mut(uid)?;
+        let as_known = |changes: &&Changes| {
+            target.last.as_ref().is_some_and(|last| {
+                (last.instance.as_ref(), last.draining)
+                    == (Some(&changes.instance), changes.draining)
+            })
+        };
+        let cursor = changes.filter(as_known).map(|changes| changes.cursor);
+        target.awaiting_changes = cursor.is_some();
+        if cursor.is_none()
+            && target.changes_failed_at.replace(now).is_none_or(|last| now >= last + INTERVAL * 2)
+        {
+            target.ask_soon(now);
+        }
+        Some(Effect::AwaitChanges {
+            uid: uid.to_owned(),
+            endpoint: target.endpoint.clone(),
+            cursor: cursor?,
+        })
     }
 
     /// Takes an answer, and says whether it differs from the one before.
@@ -134,6 +181,8 @@ impl Probes {
             return false;
         };
         let overtaken = std::mem::take(&mut target.overtaken);
+        target.cursor =
+            answer.ok().and_then(|inventory| inventory.cursor).filter(|_| !target.awaiting_changes);
         let (probe, wait) = match answer {
             Ok(Inventory { instance, draining, .. }) => (
                 Probe { instance: Some(instance.clone()), draining: *draining, ..Probe::default() },

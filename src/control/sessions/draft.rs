@@ -4,9 +4,11 @@ use jiff::Timestamp;
 
 use crate::api::reason::{
     AbortReason, Cause, ConditionType, LossReason, Named, QuarantineReason, SessionReason,
+    WaitReason,
 };
 use crate::api::{Conditions, Holder, LastMove, Migration, SessionPhase, SessionStatus};
 use crate::control::process::Process;
+use crate::control::records::{Identity, Version};
 use crate::engine::{Algorithm, Plan, Reason};
 use crate::handoff::Epoch;
 
@@ -39,17 +41,22 @@ impl Ownership {
 pub(super) struct Draft {
     status: SessionStatus,
     generation: i64,
+    version: Version,
     now: Timestamp,
     unserved: Option<String>,
 }
 
 impl Draft {
-    pub fn new(status: &SessionStatus, generation: i64, now: Timestamp) -> Self {
+    pub fn new(
+        status: &SessionStatus,
+        &Identity { generation, version, .. }: &Identity,
+        now: Timestamp,
+    ) -> Self {
         let mut status = status.clone();
         for condition in &mut status.conditions {
             condition.observed_generation = Some(generation);
         }
-        Self { status, generation, now, unserved: None }
+        Self { status, generation, version, now, unserved: None }
     }
 
     pub fn finish(self) -> SessionStatus {
@@ -57,6 +64,7 @@ impl Draft {
     }
 
     pub fn assigned(&mut self, to: &Process) {
+        self.awaits_pods(false);
         self.status.phase = Some(SessionPhase::Assigned);
         self.status.server = Some(to.holder.name.clone());
         self.status.address = Some(to.address.clone());
@@ -77,6 +85,13 @@ impl Draft {
             None => SessionReason::Assigned.because(""),
         };
         self.conditions().set(ConditionType::Ready, cause.reason == SessionReason::Assigned, cause);
+    }
+
+    pub fn awaits_pods(&mut self, awaits: bool) {
+        let cause = awaits.then(|| {
+            WaitReason::PodsBeingAdded.because("there will be room once more pods are ready")
+        });
+        self.conditions().flag(ConditionType::AwaitingPods, cause);
     }
 
     pub fn quarantine(&mut self, cause: Option<Cause<QuarantineReason>>) {
@@ -105,7 +120,7 @@ impl Draft {
     pub fn commit(&mut self, to: &Process, epoch: Epoch, reason: Reason, afresh: bool) {
         self.unserved = None;
         self.assigned(to);
-        self.status.epoch = epoch.0;
+        self.raise_epoch(epoch);
         self.status.migration = None;
         if afresh {
             self.status.state_epoch = epoch.0;
@@ -120,7 +135,7 @@ impl Draft {
     }
 
     pub fn abort(&mut self, owner: &Process, epoch: Epoch, cause: Option<Cause<AbortReason>>) {
-        self.status.epoch = epoch.0;
+        self.raise_epoch(epoch);
         self.status.migration = None;
         self.status.phase = Some(SessionPhase::Assigned);
         if !owner.address.is_empty() {
@@ -139,7 +154,7 @@ impl Draft {
     pub fn orphan(&mut self) {
         self.plan(None);
         self.status.holder = None;
-        self.status.epoch = Epoch(self.status.epoch).next().0;
+        self.raise_epoch(Epoch(self.status.epoch).next());
     }
 
     pub fn lose_state(&mut self, loss: &Cause<LossReason>) {
@@ -156,6 +171,13 @@ impl Draft {
     /// A field of the spec that the pool's algorithm does not read.
     pub fn unused_field(&mut self, algorithm: Algorithm, field: Option<&str>) {
         self.conditions().flag_unused(field.map(|field| (field, algorithm)));
+    }
+
+    /// The fence is the version that this write is conditional on. The API server gives each write
+    /// to any Session a higher one, so it grows across Sessions of the same name, with no clock.
+    fn raise_epoch(&mut self, epoch: Epoch) {
+        self.status.fence = self.version.0.max(self.status.fence + 1);
+        self.status.epoch = epoch.0;
     }
 
     fn conditions(&mut self) -> Conditions<'_> {

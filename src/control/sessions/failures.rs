@@ -192,6 +192,10 @@ impl Sessions {
 
     /// Stops waiting for servers that will not answer, and ends the backoffs that a death or a drain outranks.
     pub(super) fn stop_waiting_in_vain(&mut self) {
+        // The engine decides nothing about these, so it will not say when their server has died.
+        for session in self.suspects.quarantined().collect::<Vec<_>>() {
+            self.adopt(session);
+        }
         let in_vain = self
             .table
             .operations()

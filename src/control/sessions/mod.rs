@@ -7,6 +7,7 @@
 
 mod dirty;
 mod draft;
+mod endings;
 mod failures;
 mod moves;
 mod operation;
@@ -25,7 +26,10 @@ mod tests;
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use jiff::Timestamp;
+
 use dirty::Dirty;
+use endings::Endings;
 use operation::InFlight;
 use processes::Processes;
 use slots::Slots;
@@ -81,6 +85,11 @@ pub struct Sessions {
     in_flight: InFlight,
     slots: Slots,
     suspects: Suspects,
+    endings: Endings,
+    /// The time of the latest loss that any status has told of.
+    last_loss: Option<Timestamp>,
+    /// More pods are coming for the sessions that lack room.
+    expects_pods: bool,
     effects: VecDeque<Effect>,
     outcomes: Vec<Outcome>,
     /// Marks the moves that this operator begins.
@@ -103,6 +112,9 @@ impl Sessions {
             dirty: Dirty::default(),
             in_flight: InFlight::default(),
             suspects: Suspects::default(),
+            endings: Endings::default(),
+            last_loss: None,
+            expects_pods: false,
             effects: VecDeque::new(),
             outcomes: Vec::new(),
             operator,
@@ -174,6 +186,11 @@ impl Sessions {
     /// The next effect. Urgent work comes first, and optional work only while few writes are in flight.
     pub(super) fn poll(&mut self) -> Option<Effect> {
         let now = self.now.elapsed;
+        if !self.stopping
+            && let Some(session) = self.endings.next(self.now)
+        {
+            return Some(Effect::Delete(self.table[session].record.id.clone()));
+        }
         while self.effects.is_empty() && !self.stopping && self.in_flight.writes < WRITE_WINDOW {
             if let Some(decision) = self.engine.poll_required() {
                 self.carry_out(&decision);
@@ -239,8 +256,25 @@ impl Sessions {
         Some(&self.processes.get(server).holder.name)
     }
 
+    pub(super) fn expect_pods(&mut self, expects: bool) {
+        if std::mem::replace(&mut self.expects_pods, expects) != expects {
+            for (session, _) in self.table.iter().filter(|(_, entry)| entry.obstacle.is_some()) {
+                self.dirty.mark_urgent(session, self.now.elapsed);
+            }
+        }
+    }
+
+    /// Whether the server with this UID has more sessions to drain than the others have room for.
+    pub(super) fn has_nowhere_to_drain(&self, uid: &str) -> bool {
+        self.undrainable([uid].into_iter()).is_some()
+    }
+
+    pub fn last_loss(&self) -> Option<Timestamp> {
+        self.last_loss
+    }
+
     pub fn quarantined(&self) -> usize {
-        self.suspects.quarantined()
+        self.suspects.quarantined().len()
     }
 
     /// Begins nothing new from here on.

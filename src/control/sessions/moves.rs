@@ -19,8 +19,8 @@ use crate::control::handoff::{Action, Handoff, Step};
 use crate::control::process::Process;
 use crate::control::time::Backoff;
 use crate::engine::{Assignment, Reason, ServerId, SessionId};
-use crate::handoff::Epoch;
 use crate::handoff::wire::{Call, Verb};
+use crate::handoff::{Epoch, Fence};
 
 /// Before a write that got no answer is made again.
 const WRITE_BACKOFF: Backoff =
@@ -149,7 +149,6 @@ impl Sessions {
     pub(super) fn restate(&mut self, session: SessionId) {
         // An operation that is running ends by looking at the status again.
         if self.table.get(session).is_some_and(|entry| entry.operation.is_none())
-            && !self.take_back(session)
             && self.restated(session).is_some()
         {
             self.start(session, Work::Restate(None));
@@ -199,6 +198,13 @@ impl Sessions {
             state_epoch: Epoch(status.state_epoch),
             instance: server.holder.instance.clone().or_else(known)?,
             peer: peer.and_then(Process::peer),
+            fence: Some(Fence(status.fence())),
+            key: record.own_key().map(str::to_owned),
+            parameters: record
+                .extras
+                .as_ref()
+                .map(|extras| extras.parameters.clone())
+                .unwrap_or_default(),
         };
         Some(Request { endpoint: server.endpoint.clone()?, uid: record.id.uid.clone(), verb, call })
     }
@@ -233,6 +239,9 @@ impl Sessions {
             Work::Move(handoff) => handoff,
             Work::BackOff { .. } => return self.end(session),
             Work::Restate(_) => {
+                if self.take_back(session) {
+                    return;
+                }
                 let Some((status, loss)) = self.restated(session) else { return self.end(session) };
                 if let Some(operation) = self.table.operation(session) {
                     operation.work = Work::Restate(loss);
@@ -347,6 +356,7 @@ impl Sessions {
                     entry.fallback.take().map(|last| Box::new(Fallback { earlier: None, ..*last }));
                 let fallback = |source| Fallback {
                     source,
+                    target: handoff.script.winner().as_holder(),
                     epoch: epoch.next(),
                     may_be_behind: false,
                     earlier,

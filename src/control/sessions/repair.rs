@@ -10,8 +10,7 @@ use super::Sessions;
 use crate::control::effect::{Effect, Request};
 use crate::control::process::Process;
 use crate::engine::{ServerId, SessionId};
-use crate::handoff::Epoch;
-use crate::handoff::wire::{Call, Held, Inventory, Stage, Verb};
+use crate::handoff::wire::{Call, Finished, Held, Inventory, Stage, Verb};
 
 /// The most calls that one inventory leads to. The next inventory brings up the rest.
 const REPAIRS_AT_ONCE: usize = 256;
@@ -42,6 +41,22 @@ impl Sessions {
             }
         }
         self.check_residents(server, &own);
+    }
+
+    /// The member with this UID says that a session is over.
+    pub fn finished(&mut self, uid: &str, finished: &Finished) {
+        let session = self
+            .table
+            .id(&finished.name)
+            .filter(|&session| *self.table[session].record.id.uid == finished.uid);
+        let is_owner = |&session: &SessionId| {
+            self.processes
+                .member(uid)
+                .is_some_and(|server| self.engine.server_of(session) == Some(server))
+        };
+        if let Some(session) = session.filter(is_owner) {
+            self.endings.delete(session);
+        }
     }
 
     /// Activates the sessions that `server` should serve and does not. `listed` has those that it holds.
@@ -85,9 +100,9 @@ impl Sessions {
     fn check_own(&mut self, session: SessionId, held: &Held) {
         if held.epoch == self.epoch(session) && held.stage == Stage::Active {
             self.is_active(session);
-            if held.finished {
-                self.effects.push_back(Effect::Delete(self.table[session].record.id.clone()));
-            }
+        }
+        if held.finished {
+            self.endings.delete(session);
         }
     }
 
@@ -126,9 +141,8 @@ fn orphan_release(process: &Process, instance: &str, held: &Held) -> Option<Requ
     let call = Call {
         name: held.name.clone(),
         epoch: held.epoch.next(),
-        state_epoch: Epoch(0),
         instance: instance.to_owned(),
-        peer: None,
+        ..Call::default()
     };
     Some(Request {
         endpoint: process.endpoint.clone()?,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::Sessions;
 use super::operation::Move;
+use crate::api::Holder;
 use crate::api::reason::{LossReason, Named};
 use crate::control::event::{CallFailure, Fate};
 use crate::control::handoff::Handoff;
@@ -19,6 +20,7 @@ use crate::handoff::wire::Refused;
 /// The frozen copy at the source of a move whose target is not known to be serving yet.
 pub(super) struct Fallback {
     pub source: Arc<Process>,
+    pub target: Holder,
     /// The epoch of the move.
     pub epoch: Epoch,
     /// A call to activate the target may have arrived, so the copy may lack some changes. Another
@@ -96,8 +98,18 @@ impl Sessions {
 
     /// An inventory shows the source of a move that another operator committed.
     pub(super) fn found_fallback(&mut self, session: SessionId, source: &Arc<Process>) {
+        let Some(target) = self.table[session]
+            .record
+            .status
+            .as_ref()
+            .ok()
+            .and_then(|status| status.holder.clone())
+        else {
+            return;
+        };
         let fallback = Fallback {
             source: source.clone(),
+            target,
             epoch: self.epoch(session),
             may_be_behind: true,
             earlier: None,
@@ -115,12 +127,9 @@ impl Sessions {
         let moved = old.holder != new.holder || old.state_epoch != new.state_epoch;
         entry.unserved.take_if(|_| moved);
         let obsolete = entry.fallback.take_if(|fallback| {
-            let is_source = new.holder.as_ref().is_some_and(|holder| fallback.source.is(holder));
-            match new.epoch.cmp(&fallback.epoch.0) {
-                std::cmp::Ordering::Less => false,
-                std::cmp::Ordering::Equal => is_source || old.state_epoch != new.state_epoch,
-                std::cmp::Ordering::Greater => is_source || moved,
-            }
+            new.epoch >= fallback.epoch.0
+                && (new.holder.as_ref() != Some(&fallback.target)
+                    || old.state_epoch != new.state_epoch)
         });
         if let Some(obsolete) = obsolete.filter(|_| !moved) {
             entry.fallback = obsolete.earlier;

@@ -45,6 +45,10 @@ impl Sessions {
             }
         };
         draft.spec_problem(None);
+        draft.awaits_pods(
+            self.expects_pods
+                && matches!(cause.reason, SessionReason::NoRoom | SessionReason::NoServers),
+        );
         draft.pending(cause);
         self.if_changed(session, draft).map(|status| (status, loss))
     }
@@ -52,8 +56,7 @@ impl Sessions {
     /// The stored status, brought up to the session's present spec.
     pub(super) fn draft(&mut self, session: SessionId) -> Option<Draft> {
         let record = &self.table.get(session)?.record;
-        let mut draft =
-            Draft::new(record.status.as_ref().ok()?, record.id.generation, self.now.wall);
+        let mut draft = Draft::new(record.status.as_ref().ok()?, &record.id, self.now.wall);
         draft.spec_problem(match &record.demand {
             Ok(demand) => self.engine.flaw(&demand.whereabouts).map(Cause::from),
             Err(problem) => Some(SessionReason::InvalidSpec.because(problem)),

@@ -8,7 +8,6 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::api::Condition;
 use crate::api::reason::{Cause, ConditionType, Named, QuarantineReason};
 use crate::control::records::SessionRecord;
 use crate::engine::{ServerId, SessionId};
@@ -71,8 +70,8 @@ impl Suspects {
         self.quarantined.get(&session)
     }
 
-    pub fn quarantined(&self) -> usize {
-        self.quarantined.len()
+    pub fn quarantined(&self) -> impl ExactSizeIterator<Item = SessionId> {
+        self.quarantined.keys().copied()
     }
 
     /// Follows the stored condition, which outlasts a leader, and the user's release.
@@ -207,8 +206,7 @@ impl Suspects {
 }
 
 fn stored_quarantine(record: &SessionRecord) -> Option<Cause<QuarantineReason>> {
-    let stored =
-        Condition::find(&record.status.as_ref().ok()?.conditions, ConditionType::Quarantined)?;
+    let stored = record.condition(ConditionType::Quarantined)?;
     let reasons = [QuarantineReason::CrashesServers, QuarantineReason::CrashesMoveTargets];
     Some(
         reasons.into_iter().find(|reason| reason.name() == stored.reason)?.because(&stored.message),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Sessions;
 use super::table::Entry;
-use crate::api::Holder;
-use crate::api::reason::{Named, WarningReason};
+use crate::api::reason::{ConditionType, Named, WarningReason};
+use crate::api::{Holder, Observed};
 use crate::control::effect::{Effect, Report};
 use crate::control::event::Observation;
 use crate::control::records::SessionRecord;
@@ -54,6 +54,8 @@ impl Sessions {
         let session = self.engine.add_session(demand);
         self.warn_if_unreadable(&record);
         self.suspects.read(session, None, &record);
+        self.endings.reschedule(session, None, record.expires());
+        self.note_loss(&record);
         self.table.insert(session, record, self.now.elapsed);
         self.adopt(session);
         self.pass_on_request(session);
@@ -65,6 +67,10 @@ impl Sessions {
         }
         let old = self.table.replace(session, record.clone());
         self.suspects.read(session, Some(&old), record);
+        if old.expires() != record.expires() {
+            self.endings.reschedule(session, old.expires(), record.expires());
+        }
+        self.note_loss(record);
         self.check_trouble(session, &old);
         if old.status.is_ok() {
             self.warn_if_unreadable(record);
@@ -96,6 +102,7 @@ impl Sessions {
         self.drop_operation(session);
         self.engine.remove_session(session);
         self.suspects.forget(session);
+        self.endings.forget(session, self.table[session].record.expires());
         self.table.remove(session);
     }
 
@@ -168,6 +175,29 @@ impl Sessions {
         };
         let message = format!("cannot move to {name}: {refusal}");
         self.report(session, Report::Warning(WarningReason::MoveRefused.because(message)));
+    }
+
+    fn note_loss(&mut self, record: &SessionRecord) {
+        self.last_loss = self
+            .last_loss
+            .max(record.condition(ConditionType::StateLost).map(|loss| loss.last_transition_time));
+    }
+
+    /// Where the users of up to `limit` sessions are, if that is not where their specs say.
+    pub fn observed(&self, only: Option<&str>, limit: usize) -> Vec<Observed> {
+        let observed = |session: SessionId| {
+            let (record, whereabouts) =
+                (&self.table[session].record, &self.engine.demand(session).whereabouts);
+            let differs =
+                record.demand.as_ref().is_ok_and(|stored| stored.whereabouts != *whereabouts);
+            differs.then(|| Observed::new(&record.id.name, whereabouts))
+        };
+        match only {
+            Some(name) => self.table.id(name).and_then(observed).into_iter().collect(),
+            None => {
+                self.table.iter().filter_map(|(session, _)| observed(session)).take(limit).collect()
+            }
+        }
     }
 
     fn warn_if_unreadable(&mut self, record: &SessionRecord) {

@@ -27,6 +27,7 @@ fn create(sessions: &mut Sessions, name: &str) {
         status: Ok(SessionStatus::default()),
         wants: None,
         released: false,
+        extras: None,
     };
     sessions.observe_session(name, Some(Arc::new(record)));
 }

@@ -19,7 +19,7 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 impl World {
     pub(super) fn carry_out(&mut self, leader: usize, effect: Effect) {
         let if_unanswered = match &effect {
-            Effect::Report(..) | Effect::Measure { .. } => return,
+            Effect::Report(..) | Effect::Measure { .. } | Effect::AwaitChanges { .. } => return,
             Effect::Call { ticket, request, timeout } => {
                 if let Some(ticket) = *ticket {
                     let silence = Event::Called(ticket, Err(Fate::Unanswered.because("timed out")));
@@ -122,6 +122,7 @@ impl World {
         let mut apply = |uid: &str, verb, mut call: Call| {
             match sabotage {
                 Sabotage::NoEpochCheck => ledger.lower_epoch(uid, call.epoch),
+                Sabotage::NoFence => call.fence = None,
                 Sabotage::NoInstanceCheck => call.instance.clone_from(instance),
                 _ => {}
             }
@@ -279,6 +280,7 @@ impl World {
             leader,
             &self.deployment,
         );
+        self.oracle.check_fence(&session.name, old.status.as_ref().unwrap(), &status);
         self.last_write = self.network.now;
         let released = old.released && old.status.as_ref().unwrap().epoch == status.epoch;
         Written::Stored(self.api.sessions.put(SessionRecord {

@@ -69,6 +69,7 @@ fn it_finds_the_fault_when_a_safeguard_is_taken_out() {
         Sabotage::UnconditionalWrites,
         Sabotage::NoInstanceCheck,
         Sabotage::NoWayBack,
+        Sabotage::NoFence,
     ] {
         let breaches: Vec<_> = (0..300)
             .into_par_iter()

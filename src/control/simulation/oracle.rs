@@ -91,6 +91,8 @@ pub struct Oracle {
     silent_since: BTreeMap<(usize, String), Duration>,
     /// The pods that have been silent to some leader for `failoverAfter`.
     been_silent: BTreeSet<String>,
+    /// The highest fence that each name has had.
+    fences: BTreeMap<Arc<str>, u64>,
     pub tally: Tally,
     /// A breach that was noticed in passing.
     breach: Option<Breach>,
@@ -131,6 +133,15 @@ impl Oracle {
                 }
                 _ => {}
             }
+        }
+    }
+
+    pub fn check_fence(&mut self, name: &Arc<str>, old: &SessionStatus, new: &SessionStatus) {
+        if new.epoch != old.epoch && self.fences.insert(name.clone(), new.fence) >= Some(new.fence)
+        {
+            self.breach.get_or_insert(Breach::Epoch(format!(
+                "the fence of {name} has not grown: {new:?}"
+            )));
         }
     }
 
@@ -219,6 +230,11 @@ impl Oracle {
                     history.acknowledged.clone_from(log);
                 }
                 history.source = None;
+                if process.ledger.namesake(uid, &record.id.name).is_some() {
+                    report(Breach::SilentLoss(format!(
+                        "clients of {uid} reach an earlier Session of its name"
+                    )))?;
+                }
                 let (instance, acknowledged) = (&process.instance, &history.acknowledged);
                 owners += 1;
                 if owners > 1 {
@@ -260,7 +276,12 @@ impl Oracle {
             let status = record.status.as_ref().unwrap();
             let holder = status.holder.as_ref().and_then(|holder| holder.instance.as_ref());
             let owner = pods.processes().find(|process| Some(&process.instance) == holder);
-            let entry = owner.and_then(|owner| owner.ledger.entry(&record.id.uid));
+            let entry = owner.and_then(|owner| {
+                owner
+                    .ledger
+                    .entry(&record.id.uid)
+                    .filter(|_| owner.ledger.namesake(&record.id.uid, &record.id.name).is_none())
+            });
             let served = entry.is_some_and(|entry| {
                 entry.epoch.0 == status.epoch && matches!(entry.holding, Holding::Active(_))
             });

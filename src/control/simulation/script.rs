@@ -231,6 +231,7 @@ impl World {
                 status,
                 wants: None,
                 released: false,
+                extras: None,
             });
         } else {
             sessions.edit(&name, |session| {

@@ -27,6 +27,7 @@ pub enum Sabotage {
     UnconditionalWrites,
     /// The operator forgets that the source of a move still has the state.
     NoWayBack,
+    NoFence,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -141,6 +141,13 @@ impl Diff<'_> {
             let empty = usage == Usage::default();
             let cause = match usage.pinned {
                 _ if empty => LoadReason::Empty.because(""),
+                0 if self
+                    .sessions
+                    .is_some_and(|sessions| sessions.has_nowhere_to_drain(view.uid())) =>
+                {
+                    LoadReason::SessionsRemain
+                        .because("there is nowhere to go: add a server, or make room on one")
+                }
                 0 => LoadReason::SessionsRemain
                     .because("its sessions move as other servers have room for them"),
                 _ => LoadReason::SessionsPinned.because("it has sessions with movable: Never"),

@@ -13,20 +13,23 @@ pub use pacer::Urgency;
 use super::effect::{ObjectKey, ObjectKind, ObjectWrite};
 use super::records::Identity;
 
-/// How often the pool's Secret is made again while a server refuses the token.
-const TOKEN_RETRY: Duration = Duration::from_secs(10);
+/// The operator may not read Secrets, so it tries to make the pool's this often, in case it has been deleted.
+const TOKEN_INTERVAL: Duration = Duration::from_secs(30);
+/// The same while a server refuses the token, or a pod is starting and may be waiting for it.
+const TOKEN_RETRY: Duration = Duration::from_secs(5);
 
 pub struct Writes {
     pacer: Pacer,
     /// What is stored may differ from what should be.
     dirty: bool,
-    /// When to make sure that the pool's Secret exists.
-    token_due: Option<Duration>,
+    /// When the pool's Secret was last known to exist, and whether there is a sign that it does not.
+    token_seen: Option<Duration>,
+    token_in_doubt: bool,
 }
 
 impl Default for Writes {
     fn default() -> Self {
-        Self { pacer: Pacer::default(), dirty: true, token_due: Some(Duration::ZERO) }
+        Self { pacer: Pacer::default(), dirty: true, token_seen: None, token_in_doubt: false }
     }
 }
 
@@ -43,8 +46,8 @@ impl Writes {
         self.pacer.session_written(now);
     }
 
-    pub fn token_refused(&mut self, now: Duration) {
-        self.token_due.get_or_insert(now + TOKEN_RETRY);
+    pub fn doubt_token(&mut self) {
+        self.token_in_doubt = true;
     }
 
     /// Those of the `wanted` writes that go out now; the next diff finds the others again.
@@ -55,7 +58,10 @@ impl Writes {
         needs_token: Option<&Identity>,
         now: Duration,
     ) -> Vec<ObjectWrite> {
-        if let Some(pool) = needs_token.filter(|_| self.token_due.is_some_and(|due| due <= now)) {
+        let interval = if self.token_in_doubt { TOKEN_RETRY } else { TOKEN_INTERVAL };
+        if let Some(pool) =
+            needs_token.filter(|_| self.token_seen.is_none_or(|seen| now >= seen + interval))
+        {
             wanted.push((Urgency::Now, ObjectWrite::PublishToken(pool.clone())));
         }
         self.dirty = !wanted.is_empty();
@@ -64,7 +70,7 @@ impl Writes {
 
     pub fn finished(&mut self, key: ObjectKey, succeeded: bool, now: Duration) {
         if key.kind == ObjectKind::Secret {
-            self.token_due = (!succeeded).then_some(now);
+            (self.token_seen, self.token_in_doubt) = (succeeded.then_some(now), false);
         }
         self.pacer.finished(key, succeeded, now);
         self.dirty = true;

@@ -17,18 +17,29 @@ use crate::control::{CallFailure, Effect, Endpoint, Event, Fate, Request};
 const SPARE_CALLS: usize = 32;
 /// Beyond this many requests, those that nothing waits for are dropped; inventories bring them up again.
 const MAX_REQUESTS: usize = 16_384;
+/// Reads in flight that make sure that a session has been deleted.
+const ORPHAN_CHECKS: usize = 4;
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct InFlight {
     scope: Arc<Scope>,
     requests: JoinSet<Option<Event>>,
+    /// Questions that a server answers only when it has something to say. Nothing waits for these to end.
+    long_polls: JoinSet<Option<Event>>,
+    orphan_checks: Arc<Semaphore>,
     /// Limits the calls to each server.
     limits: HashMap<Endpoint, Arc<Semaphore>>,
 }
 
 impl InFlight {
     pub fn new(scope: Arc<Scope>) -> Self {
-        Self { scope, requests: JoinSet::new(), limits: HashMap::new() }
+        Self {
+            scope,
+            requests: JoinSet::new(),
+            long_polls: JoinSet::new(),
+            orphan_checks: Arc::new(Semaphore::new(ORPHAN_CHECKS)),
+            limits: HashMap::new(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -37,12 +48,19 @@ impl InFlight {
 
     /// Waits for a request to end, and returns its answer if it has one. `None` if there is no request.
     pub async fn next(&mut self) -> Option<Option<Event>> {
-        self.requests.join_next().await.map(answer)
+        tokio::select! {
+        Some(ended) = self.requests.join_next() => Some(answer(ended)),
+        Some(ended) = self.long_polls.join_next() => Some(answer(ended)),
+        else => None,
+        }
     }
 
     /// The answers of the requests that have ended already.
     pub fn ended(&mut self) -> impl Iterator<Item = Event> {
-        std::iter::from_fn(|| self.requests.try_join_next()).filter_map(answer)
+        std::iter::from_fn(|| {
+            self.requests.try_join_next().or_else(|| self.long_polls.try_join_next())
+        })
+        .filter_map(answer)
     }
 
     pub fn start(&mut self, effect: Effect, spec: Option<&ServerPoolSpec>) {
@@ -61,8 +79,12 @@ impl InFlight {
             }
             Effect::ReleaseOrphan(request) => {
                 let call = self.call(request.clone(), ORPHAN_TIMEOUT, moves);
+                let checks = self.orphan_checks.clone();
                 self.tell(async move {
-                    if scope.is_deleted(&request).await {
+                    let permit = checks.acquire().await;
+                    let is_deleted = scope.is_deleted(&request).await;
+                    drop(permit);
+                    if is_deleted {
                         drop(call.await);
                     }
                 });
@@ -73,6 +95,11 @@ impl InFlight {
             Effect::Probe { uid, endpoint } => self.ask(async move {
                 Event::Probed { answer: scope.probe(&endpoint).await, uid, endpoint }
             }),
+            Effect::AwaitChanges { uid, endpoint, cursor } => {
+                self.long_polls.spawn(async move {
+                    Some(Event::Changed { uid, changes: scope.changes(&endpoint, cursor).await })
+                });
+            }
             Effect::Verify { holder, endpoint } => self.ask(async move {
                 Event::Verified { gone: scope.is_gone(&holder, endpoint.as_ref()).await, holder }
             }),

@@ -11,13 +11,15 @@ use crate::api::{Holder, Server, Session, SessionStatus, Workload, keys};
 use crate::control::records::{Identity, Raw, SessionRecord};
 use crate::control::{CallFailure, Endpoint, Fate, ProbeFailure, Request, Scale, Sign, Written};
 use crate::handoff::client::CallError;
-use crate::handoff::wire::{Inventory, Refused};
+use crate::handoff::wire::{Changes, Inventory, Refused};
 use crate::operator::Context;
 use crate::operator::cluster::{ApiError, Cluster};
 use crate::operator::lease::Term;
 use crate::operator::trust::{Trust, Unresolved};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+const CHANGES_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// One pool, in one term of leadership.
 pub struct Scope {
@@ -46,7 +48,7 @@ impl Scope {
     }
 
     pub(super) async fn write_status(&self, session: &Identity, status: &SessionStatus) -> Written {
-        let _turn = self.context.writers.acquire().await;
+        let _turn = self.context.writers.acquire(&self.namespace).await;
         let stored = async {
             let cluster = self.leading()?;
             match cluster.write_status::<Session>(&self.namespace, session, status).await {
@@ -131,6 +133,20 @@ impl Scope {
         answer.unwrap_or_else(|_| Err(unreachable(Sign::Silent, &CallError::TimedOut)))
     }
 
+    pub(super) async fn changes(&self, endpoint: &Endpoint, cursor: u64) -> Option<Changes> {
+        let ask = async {
+            let address = self.trust().resolve(endpoint).await.ok()?.to_string();
+            let changes =
+                self.context.handoff.changes(&address, &self.token(), cursor).await.ok()?;
+            // A server that answers at once with nothing new must not be asked in a tight loop.
+            if changes.cursor == cursor {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            Some(changes)
+        };
+        tokio::time::timeout(CHANGES_TIMEOUT, ask).await.ok()?
+    }
+
     /// Whether `holder` is certainly gone, by fresh reads rather than by the caches.
     pub(super) async fn is_gone(&self, holder: &Holder, endpoint: Option<&Endpoint>) -> bool {
         if let Some((endpoint, instance)) = endpoint.zip(holder.instance.as_ref())
@@ -148,14 +164,14 @@ impl Scope {
 
     /// UIDs never come back, so what a fresh read does not find can be released by anyone, any time.
     pub(super) async fn is_deleted(&self, request: &Request) -> bool {
-        let _turn = self.context.writers.acquire().await;
+        let _turn = self.context.writers.acquire(&self.namespace).await;
         let found =
             self.context.cluster.uid_of::<Session>(&self.namespace, &request.call.name).await;
         found.is_ok_and(|uid| uid.as_deref() != Some(&request.uid))
     }
 
     pub(super) async fn delete_session(&self, session: &Identity) {
-        let _turn = self.context.writers.acquire().await;
+        let _turn = self.context.writers.acquire(&self.namespace).await;
         if let Err(error) =
             async { self.leading()?.delete::<Session>(&self.namespace, session).await }.await
         {

@@ -145,6 +145,10 @@ impl Meter {
         }
         metrics.late_slots.with_label_values(&self.labels()).inc_by(sessions.take_late_slots());
         metrics.quarantined.with_label_values(&self.labels()).set(sessions.quarantined() as i64);
+        metrics
+            .last_loss
+            .with_label_values(&self.labels())
+            .set(sessions.last_loss().map_or(0, jiff::Timestamp::as_second));
         metrics.queue_depth.with_label_values(&self.labels()).set(sessions.backlog() as i64);
     }
 

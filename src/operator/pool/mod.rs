@@ -17,8 +17,11 @@ use effects::InFlight;
 pub use io::Scope;
 use meter::Meter;
 
-use super::inbox::Inbox;
+use super::inbox::{Inbox, Question};
 use crate::control::{Controller, Effect, Event, Now};
+
+/// The most sessions in one answer about observations, which is as many as the map draws.
+const MAX_OBSERVED: usize = 2000;
 
 /// Runs the pool with this UID, or with none stands in for one that is missing, until `stop`.
 pub async fn run(scope: Scope, uid: Option<Arc<str>>, stop: CancellationToken) {
@@ -55,6 +58,10 @@ async fn drive(scope: Arc<Scope>, uid: Option<Arc<str>>, stop: &CancellationToke
                 (effect, _) => in_flight.start(effect, controller.spec()),
             }
         }
+        for Question { session, answer } in feed.questions.drain(..) {
+            // The caller may have left.
+            let _ = answer.send(controller.parts().1.observed(session.as_deref(), MAX_OBSERVED));
+        }
         if controller.has_stopped(now, !in_flight.is_empty()) {
             return;
         }
@@ -85,17 +92,19 @@ struct Feed {
     inbox: Arc<Inbox>,
     /// Objects have changed in a way that can wait for the controller's next tick.
     kept_back: bool,
+    questions: Vec<Question>,
 }
 
 impl Feed {
     fn open(scope: Arc<Scope>) -> Self {
         let inbox = scope.context.store.open_inbox(&scope.namespace, &scope.name);
-        Self { scope, inbox, kept_back: false }
+        Self { scope, inbox, kept_back: false, questions: Vec::new() }
     }
 
     fn take(&mut self, ticks: bool, meter: Option<&Meter>) -> Vec<Event> {
         let Scope { context, namespace, name: pool, .. } = &*self.scope;
         let (changes, mut events) = (self.inbox.take(), Vec::new());
+        self.questions = changes.questions;
         self.kept_back |= changes.objects;
         if changes.servers || self.kept_back && ticks {
             self.kept_back = false;

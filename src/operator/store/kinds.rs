@@ -8,12 +8,10 @@ use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::Resource;
 
 use super::namespace::{Namespace, Table};
-use crate::api::{Server, ServerPool, Session, SessionClaim};
+use crate::api::{Server, ServerPool, Session, SessionClaim, session_name};
 use crate::control::records::{
-    ClaimRecord, Identity, PoolRecord, Raw, ServerRecord, SessionRecord,
-};
-use crate::control::records::{
-    ControllerRevisionRecord, NodeRecord, PodRecord, Rank, ReplicaSetRecord,
+    ClaimRecord, ControllerRevisionRecord, Identity, NodeRecord, PodRecord, PoolRecord, Rank, Raw,
+    ReplicaSetRecord, ServerRecord, SessionRecord,
 };
 
 /// Who else has to hear of a change, beyond the pools of its namespace.
@@ -52,6 +50,20 @@ impl Record for SessionRecord {
     kept_in!(sessions, Session);
 
     fn announce(namespace: &mut Namespace, old: Option<&Self>, new: Option<&Self>) -> Ripple {
+        let odd = |session: &Self| {
+            let key = session
+                .own_key()
+                .filter(|key| session_name(&session.pool, key) != *session.id.name)?;
+            Some(((session.pool.clone(), key.to_owned()), session.id.name.clone()))
+        };
+        if old.map(|old| &old.id.uid) != new.map(|new| &new.id.uid) {
+            if let Some((key, name)) = old.and_then(odd)
+                && namespace.oddly_named.get(&key) == Some(&name)
+            {
+                namespace.oddly_named.remove(&key);
+            }
+            namespace.oddly_named.extend(new.and_then(odd));
+        }
         let pools = &mut namespace.sessions_by_pool;
         let mut ripple = Ripple::None;
         if old.map(|old| &old.pool) != new.map(|new| &new.pool) {

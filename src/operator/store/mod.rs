@@ -18,7 +18,7 @@ pub use follower::Follower;
 pub use kinds::Record;
 pub use namespace::Namespace;
 
-use super::inbox::Inbox;
+use super::inbox::{Inbox, Question};
 use crate::control::Observation;
 use crate::control::records::{ByName, Objects, PodRecord, Raw, SessionRecord};
 use follower::Followers;
@@ -201,6 +201,12 @@ impl Store {
         if let Some(tables) = self.namespaces.write().get_mut(namespace) {
             tables.inboxes.remove(pool);
         }
+    }
+
+    /// Says whether this replica is running the pool.
+    pub fn ask(&self, namespace: &str, pool: &str, question: Question) -> bool {
+        let inbox = self.namespace(namespace).and_then(|tables| tables.inboxes.get(pool).cloned());
+        inbox.map(|inbox| inbox.post(|changes| changes.questions.push(question))).is_some()
     }
 
     /// Passes observations to a pool, and returns the names that are not among its sessions;

@@ -3,11 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use crate::api::session_name;
 use crate::control::records::{
-    ClaimRecord, ControllerRevisionRecord, PoolRecord, Rank, ReplicaSetRecord, Revision,
-    ServerRecord, SessionRecord,
+    ClaimRecord, ControllerRevisionRecord, NodeRecord, PodRecord, PoolRecord, Rank,
+    ReplicaSetRecord, Revision, ServerRecord, SessionRecord,
 };
-use crate::control::records::{NodeRecord, PodRecord};
 use crate::operator::inbox::Inbox;
 
 /// Counts the lists of one kind.
@@ -46,6 +46,8 @@ pub struct Namespace {
     pub(super) replica_sets: Table<ReplicaSetRecord>,
     pub(super) controller_revisions: Table<ControllerRevisionRecord>,
     pub(super) sessions_by_pool: HashMap<Box<str>, HashSet<Arc<str>>>,
+    /// By pool and key, the sessions whose name does not follow from their key.
+    pub(super) oddly_named: HashMap<(Box<str>, String), Arc<str>>,
     /// Of the pools that this replica is running.
     pub(super) inboxes: HashMap<Box<str>, Arc<Inbox>>,
 }
@@ -77,6 +79,26 @@ impl Namespace {
             .chain(gated)
             .chain(self.pools.iter().map(|pool| &*pool.id.name))
             .collect()
+    }
+
+    /// The name of the session that has `key` in `pool`, or else the name that it would be given.
+    pub fn name_for(&self, pool: &str, key: &str) -> String {
+        let usual = session_name(pool, key);
+        let by_name = || {
+            self.sessions
+                .get(key)
+                .filter(|session| *session.pool == *pool && session.own_key().is_none())
+        };
+        let other = || {
+            self.oddly_named
+                .get(&(pool.into(), key.to_owned()))
+                .or_else(|| Some(&by_name()?.id.name))
+        };
+        if self.sessions.get(&usual).is_some() {
+            usual
+        } else {
+            other().map_or(usual, |name| name.to_string())
+        }
     }
 
     pub fn claims_in(&self, pool: &str) -> Vec<Arc<ClaimRecord>> {
