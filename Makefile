@@ -9,7 +9,7 @@ TAG ?= dev
 
 # $(call with,TOOLS) puts those tools on PATH, behind your own, after building or fetching them.
 with = tools=$$(tests/tools/install $(1)); PATH=$$PATH:$$tools SOJOURN_TOOLS=$$tools
-BUILD_TOOLS := kubernetes helm prometheus nginx chromium curl
+BUILD_TOOLS := kubernetes helm prometheus nginx chromium curl examples wheels
 
 .PHONY: help demo test test-install e2e kind kind-down images tools fmt lint generate simulation fuzz figures bench
 
@@ -27,7 +27,7 @@ test-install: ## Install from `cargo package` output and from a git URL, and try
 	@$(call with,kubernetes) tests/tools/try-install
 
 e2e: images ## Run the tests that need real pods, on kind
-	@$(call with,kind helm) tests/tools/kind-cluster test
+	@$(call with,kind helm examples) tests/tools/kind-cluster test
 
 kind: images ## Start a kind cluster with the operator and the examples, and leave it up
 	@$(call with,kind helm) tests/tools/kind-cluster up
@@ -59,18 +59,20 @@ lint: ## Run the linters and type checkers (needs cargo-deny, shellcheck, ruff, 
 	cargo clippy --locked --no-default-features --features k8s-openapi/earliest --package sojourn --test cluster -- -D warnings
 	cargo deny --locked check licenses sources
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --lib
-	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install
+	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install deploy/examples/proxies/run-nginx
+	CGO_ENABLED=0 go vet -C deploy/examples/hub -trimpath .
 	CGO_ENABLED=0 go vet -C tests/tools -trimpath .
-	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js
+	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js deploy/examples/yjs tests/programs
 	ruff check --no-cache deploy tests
 	mypy --strict --cache-dir /dev/null deploy/examples/counter.py
+	@$(call with,examples); mypy --strict --cache-dir /dev/null --python-executable "$$(dirname "$$(PATH=$$tools command -v hub)")/python/bin/python" deploy/examples/fastapi/server.py
 
 generate: ## Rewrite the CRDs, the plain manifest and the generated pages
 	@cargo build --locked --bins --example demo
 	$(TARGET)/debug/sojourn generate .
 	@$(call with,helm) deploy/render >deploy/sojourn.yaml
 
-simulation: ## Run the fault simulation on 100,000 seeds
+simulation: ## Run the fault simulations on 100,000 seeds
 	SOJOURN_SEEDS=100000 cargo test --locked --lib no_fault_loses -- --nocapture
 
 fuzz: ## Give the trace reader and the HTTP bodies 100 times the usual mutations

@@ -177,6 +177,14 @@ spec:
                 x-kubernetes-validations:
                 - message: "two sites can have only one link: add up parallel ones"
                   rule: "[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, 49, 50, 51, 52, 53, 54, 55, 56, 57, 58, 59, 60, 61, 62, 63].all(i, i >= size(self) || [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, 49, 50, 51, 52, 53, 54, 55, 56, 57, 58, 59, 60, 61, 62, 63].all(j, j >= i || !(self[i].sites[0] in self[j].sites && self[i].sites[1] in self[j].sites)))"
+              loadFrom:
+                description: Where a session's load comes from.
+                enum:
+                - Spec
+                - Connections
+                - Reported
+                nullable: true
+                type: string
               migration:
                 default:
                   failoverAfter: 30s

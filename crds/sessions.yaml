@@ -68,6 +68,17 @@ spec:
                   rule: >-
                     self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
                     duration('1s') && duration(self) <= duration('8760h')
+              idleTimeout:
+                description: >-
+                  Ends it once its server has reported no use of it for this long. A server with
+                  a store saves it first.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: give a duration from 1s to 8760h, such as 30s, 15m or 72h
+                  rule: >-
+                    self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                    duration('1s') && duration(self) <= duration('8760h')
               key:
                 description: "The application's own id for it: any text of up to 1,024 bytes. If left out, its name is its key."
                 maxLength: 1024
@@ -89,7 +100,9 @@ spec:
                 type: object
               load:
                 default: 1.0
-                description: How much of a server's capacity it takes.
+                description: >-
+                  How much of a server's capacity it takes. Where the pool measures loads, the
+                  least that it takes.
                 format: double
                 maximum: 1000000.0
                 minimum: 0.0
@@ -386,8 +399,8 @@ spec:
                 type: string
               conditions:
                 description: >-
-                  Ready; and while they apply, StateLost, HandoffFailed, Quarantined,
-                  AwaitingPods, SpecUnusable and UnusedField.
+                  Ready; and while they apply, StateLost, Restored, Unsaved, HandoffFailed,
+                  Quarantined, AwaitingPods, SpecUnusable and UnusedField.
                 items:
                   description: One fact about an object's state.
                   properties:

@@ -15,9 +15,13 @@ mod control;
 pub mod engine;
 #[cfg(test)]
 mod fuzz;
+mod gateway;
+mod host;
 mod http;
+mod metrics;
 mod net;
 mod operator;
+mod relay;
 mod sim;
 
 #[doc(hidden)]

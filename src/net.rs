@@ -28,3 +28,13 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
         bound => bound,
     }
 }
+
+/// Makes ring the TLS provider of the clients that take the process's default.
+pub fn choose_tls_provider() {
+    // It fails only if that has been done already.
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, but is what the kube client uses"
+    )]
+    drop(rustls::crypto::ring::default_provider().install_default());
+}

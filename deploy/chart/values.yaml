@@ -37,6 +37,25 @@ nodeSelector: {}
 tolerations: []
 podAnnotations: {}
 
+# Gateways, each in its pool's namespace and with rights on that namespace's Sessions alone.
+gateways: []
+#  - pool: rooms
+#    namespace: default
+#    routes: ["/rooms/{key}"]
+#    authorize: http://accounts/may-join    # or anyone: true
+#    # The rest may be left out.
+#    name: rooms-gateway
+#    replicas: 2
+#    idleTimeout: 10m
+#    site: frankfurt
+#    positionHeaders: cloudflare
+#    serviceType: ClusterIP
+#    caConfigMap: my-ca                     # has ca.crt, for an HTTPS endpoint or operator
+#    extraArgs: [--max-sockets=50000]
+#    resources: {}
+#    nodeSelector: {}
+#    tolerations: []
+
 networkPolicy:
   enabled: false
   # Who may reach lookups and metrics, as NetworkPolicy peers. The replicas always reach each other.

@@ -70,6 +70,9 @@ pub struct ServerPoolSpec {
     #[schemars(range(min = 0, max = 1e12))]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capacity: Option<f64>,
+    /// Where a session's load comes from: Spec, Connections or Reported. Spec if left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub load_from: Option<LoadFrom>,
     /// How servers are chosen, and when a move is worth it.
     #[serde(default)]
     pub placement: Placement,
@@ -90,6 +93,19 @@ pub struct ServerPoolSpec {
     /// Keeps the number of servers fixed, and moves them to where they are needed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fleet: Option<Fleet>,
+}
+
+/// Where a session's load comes from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum LoadFrom {
+    /// Its spec.load.
+    #[default]
+    Spec,
+    /// The number of its open connections, as its server counts them.
+    Connections,
+    /// What its server, or an observation, says that it weighs.
+    Reported,
 }
 
 /// How servers are chosen, and when a move is worth it.

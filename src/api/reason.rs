@@ -38,7 +38,7 @@ macro_rules! named {
 named! {
     ConditionType {
         Ready, UnusedField,
-        StateLost, HandoffFailed, SpecUnusable, Quarantined, AwaitingPods,
+        StateLost, HandoffFailed, SpecUnusable, Quarantined, AwaitingPods, Restored, Unsaved,
         Drained, OverCapacity, OnProbation,
         Scalable, FailoverHeld, PodLeftOut, RolloutHeld, NoRoomToDrain,
     }
@@ -53,7 +53,10 @@ named! {
     AbortReason { PrepareFailed, FreezeFailed, LoadFailed, CommitFailed, Interrupted }
 
     /// In a Session's `StateLost`.
-    LossReason { ServerGone, ServerUnready }
+    LossReason { ServerGone, ServerUnready, ChangedSinceSave }
+
+    /// In a Session's `Restored` and `Unsaved`.
+    SaveReason { Restoring, FromSave, SaveFailed }
 
     /// In a Session's `AwaitingPods`.
     WaitReason { PodsBeingAdded }

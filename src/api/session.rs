@@ -81,7 +81,11 @@ pub struct SessionSpec {
     #[schemars(schema_with = "lifetime")]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expire_after: Option<Duration>,
-    /// How much of a server's capacity it takes.
+    /// Ends it once its server has reported no use of it for this long. A server with a store saves it first.
+    #[schemars(schema_with = "lifetime")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub idle_timeout: Option<Duration>,
+    /// How much of a server's capacity it takes. Where the pool measures loads, the least that it takes.
     #[schemars(range(min = 0, max = 1e6))]
     #[serde(default = "one")]
     pub load: f64,
@@ -130,6 +134,7 @@ impl Default for SessionSpec {
             key: None,
             parameters: BTreeMap::new(),
             expire_after: None,
+            idle_timeout: None,
             load: one(),
             load_on: None,
             cadence: None,
@@ -246,7 +251,7 @@ pub struct SessionStatus {
     /// The handoff in flight.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<Box<Migration>>,
-    /// Ready; and while they apply, StateLost, HandoffFailed, Quarantined, AwaitingPods, SpecUnusable and UnusedField.
+    /// Ready; and while they apply, StateLost, Restored, Unsaved, HandoffFailed, Quarantined, AwaitingPods, SpecUnusable and UnusedField.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
 }

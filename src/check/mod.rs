@@ -2,12 +2,15 @@
 //!
 //! A rule is reported as kept only when that was observed.
 
+mod copy;
 mod examiner;
+mod hosted;
 mod peer;
 mod rules;
 mod state;
 mod traffic;
 
+pub use hosted::{Script, hosted};
 pub use traffic::Traffic;
 
 use examiner::Examiner;

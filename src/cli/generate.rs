@@ -5,12 +5,15 @@ use std::path::Path;
 use anyhow::Context;
 
 use crate::api::{self, reference};
-use crate::operator::metrics;
+use crate::{gateway, metrics, operator};
 
 fn files() -> anyhow::Result<Vec<(String, String)>> {
     let mut files = vec![
         ("docs/api.md".to_owned(), reference::markdown()?),
-        ("docs/metrics.md".to_owned(), metrics::reference()),
+        (
+            "docs/metrics.md".to_owned(),
+            metrics::reference(operator::metrics::CATALOGUE, gateway::metrics::CATALOGUE),
+        ),
     ];
     for crd in api::crds() {
         // A chart cannot reach outside its own folder, so it gets a copy.

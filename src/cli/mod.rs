@@ -6,11 +6,15 @@ mod contest;
 mod control;
 mod environment;
 mod explain;
+mod gateway;
 mod generate;
+mod host;
 mod leader;
 mod output;
+mod process;
 mod replay;
 mod run;
+mod saved;
 mod simulate;
 mod status;
 mod studies;
@@ -39,6 +43,15 @@ struct Cli {
 enum Command {
     /// Run the operator
     Run(run::Run),
+    /// Run a server that has three routes for its state, and make its sessions movable
+    Host(Box<host::Host>),
+    /// Give a pool one address, and keep its WebSockets open through moves
+    Gateway(Box<gateway::Gateway>),
+    /// List, export and forget saved sessions
+    #[command(subcommand)]
+    Saved(saved::Saved),
+    /// Copy this program to a file or a folder, as an init container does for `host`
+    CopySelf { to: PathBuf },
     /// Print the CustomResourceDefinitions, for `kubectl apply -f -`
     Crds,
     /// Show pools, their servers, and what is waiting
@@ -61,13 +74,19 @@ enum Command {
     Simulate(simulate::Simulate),
     /// Compare algorithms on a trace of your own
     Replay(replay::Replay),
-    /// Test a server's side of the handoff protocol
+    /// Test a server: its three routes, or its side of the handoff protocol
     CheckServer(check_server::CheckServer),
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
     /// Write the files that are generated from the source into a checkout
     #[command(hide = true)]
     Generate { checkout: PathBuf },
+    /// What `host` starts its server with
+    #[command(hide = true)]
+    BecomeServer {
+        #[arg(last = true)]
+        command: Vec<std::ffi::OsString>,
+    },
 }
 
 /// The whole of the `sojourn` binary.
@@ -89,9 +108,19 @@ pub fn main() -> ExitCode {
 }
 
 fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
-    environment::tidy_proxy_variables()?;
+    // A hosted server gets its environment as it is.
+    if !matches!(command, Command::Host(_) | Command::BecomeServer { .. }) {
+        environment::tidy_proxy_variables()?;
+    }
     match command {
         Command::Run(run) => block_on(run.run(&connection)),
+        Command::Host(host) => block_on(host.run()),
+        Command::Gateway(gateway) => block_on(gateway.run(&connection)),
+        Command::Saved(saved) => block_on(saved.run(&connection)),
+        Command::CopySelf { to } => host::copy_self(&to),
+        Command::BecomeServer { command } => {
+            std::process::exit(crate::host::become_server(&command))
+        }
         Command::Crds => {
             api::crds().iter().try_for_each(|crd| output::print(reference::yaml(crd)?.trim_end()))
         }

@@ -1,18 +1,17 @@
 //! `sojourn run`.
 
-use std::io::IsTerminal;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use clap::{Args, ValueEnum};
+use clap::Args;
 use ipnet::IpNet;
-use tokio::signal::unix::{SignalKind, signal};
+
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
 
 use super::connect::{Connection, object_name};
+use super::process::{Logging, stop_signal};
 use super::values::{duration, within};
 use crate::api::keys;
 use crate::engine::Selector;
@@ -51,16 +50,8 @@ pub struct Run {
     /// The PEM key of that certificate
     #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
     tls_key_file: Option<PathBuf>,
-    /// How to write logs; RUST_LOG sets how much
-    #[arg(long, value_enum, default_value_t)]
-    log_format: LogFormat,
-}
-
-#[derive(Clone, Copy, Default, ValueEnum)]
-enum LogFormat {
-    #[default]
-    Text,
-    Json,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 impl Run {
@@ -70,7 +61,7 @@ impl Run {
             "--lease-duration has to be 1s or more"
         );
         let pool_selector = parse_selector(&self.pool_selector).context("--pool-selector")?;
-        self.start_logging();
+        self.logging.start();
         let config = connection.config().await?;
         let listener = crate::net::listen(self.listen).with_context(|| {
             format!("cannot listen on {}: choose another with --listen", self.listen)
@@ -114,36 +105,6 @@ impl Run {
         tracing::info!("stopped");
         Ok(())
     }
-
-    fn start_logging(&self) {
-        // The client's own log repeats every error that is reported here with more context.
-        let filter = EnvFilter::try_from_default_env()
-            .unwrap_or_else(|_| EnvFilter::new("info,kube_client=off,kube_runtime=error"));
-        let logs = tracing_subscriber::fmt()
-            .with_env_filter(filter)
-            .with_writer(std::io::stderr)
-            .with_target(false);
-        match self.log_format {
-            LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
-            LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).init(),
-        }
-    }
-}
-
-/// Fires on SIGTERM or SIGINT.
-fn stop_signal() -> std::io::Result<CancellationToken> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let stop = CancellationToken::new();
-    let fire = stop.clone().drop_guard();
-    tokio::spawn(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-        drop(fire);
-    });
-    Ok(stop)
 }
 
 pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {

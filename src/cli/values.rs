@@ -18,6 +18,24 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "give a duration above zero, such as 500ms, 10s or 1m30s".to_owned())
 }
 
+pub fn size(text: &str) -> Result<usize, &'static str> {
+    let digits = text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len());
+    let unit = match text[digits..].trim_end_matches('B') {
+        "" => Some(1),
+        "Ki" => Some(1 << 10),
+        "Mi" => Some(1 << 20),
+        "Gi" => Some(1 << 30),
+        _ => None,
+    };
+    let size = text[..digits]
+        .parse::<usize>()
+        .ok()
+        .zip(unit)
+        .and_then(|(count, unit)| count.checked_mul(unit));
+    size.filter(|size| *size > 0)
+        .ok_or("give a number of bytes above zero, such as 4096, 64Ki or 16Mi")
+}
+
 pub fn within<T>(
     range: RangeInclusive<T>,
 ) -> impl Fn(&str) -> Result<T, String> + Clone + Send + Sync

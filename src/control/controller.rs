@@ -16,6 +16,7 @@ use super::writes::{Diff, Urgency, Writes};
 use crate::api::reason::ServerReason;
 use crate::api::{ServerPoolSpec, SessionPhase};
 use crate::handoff::wire::Inventory;
+use crate::handoff::wire::PoolId;
 
 /// How long decisions wait, at the start, for every server's first inventory.
 const WARM_UP: Duration = Duration::from_secs(1);
@@ -117,8 +118,9 @@ impl Controller {
         for effect in &mut effects {
             match effect {
                 Effect::Write { .. } => self.writes.session_written(now.elapsed),
-                Effect::Verify { holder, endpoint } => {
-                    *endpoint = self.servers.endpoint(&holder.uid)
+                Effect::Verify { holder, endpoint, is_down } => {
+                    *endpoint = self.servers.endpoint(&holder.uid);
+                    *is_down = self.sessions.is_down(&holder.uid);
                 }
                 _ => {}
             }
@@ -180,9 +182,7 @@ impl Controller {
                 self.sessions.observe_session(&name, record);
                 self.writes.mark_dirty();
             }
-            Event::Observed(name, observation) => {
-                self.sessions.observe_whereabouts(&name, observation)
-            }
+            Event::Observed(name, observation) => self.sessions.observe(&name, observation),
             Event::Stop => {
                 self.phase = Phase::Stopping { deadline: now.elapsed + WIND_DOWN };
                 self.sessions.stop();
@@ -274,7 +274,13 @@ impl Controller {
         if let Some((spec, policy)) = whole.or(salvaged) {
             let rules = &spec.migration;
             let handoff_timeout = rules.handoff.as_ref().map(|_| rules.timeout.into());
-            self.sessions.configure(Settings { policy: policy.clone(), handoff_timeout });
+            let id = pool.map(|pool| PoolId {
+                namespace: pool.namespace.clone(),
+                name: self.pool.name.clone(),
+                uid: pool.id.uid.to_string(),
+            });
+            let (policy, load_from) = (policy.clone(), spec.load_from.unwrap_or_default());
+            self.sessions.configure(Settings { policy, handoff_timeout, load_from, id });
             self.pool.spec = Some(spec.clone());
         }
     }

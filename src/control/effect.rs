@@ -30,7 +30,12 @@ pub enum Effect {
     /// Answer with `Changed`.
     AwaitChanges { uid: String, endpoint: Endpoint, cursor: u64 },
     /// Find out, past every cache, whether this process is gone. Answer with `Verified`.
-    Verify { holder: Holder, endpoint: Option<Endpoint> },
+    Verify {
+        holder: Holder,
+        endpoint: Option<Endpoint>,
+        /// Its container is reported as down, so it is gone if nothing listens.
+        is_down: bool,
+    },
     /// Write to something other than a session. Answer with `ObjectWritten`.
     WriteObject(ObjectWrite),
     /// Read a workload's scale, after setting it if there is a `change`. Answer with `Scaled`.

@@ -49,10 +49,13 @@ pub enum Event {
     },
 }
 
-/// Where a session's users are, by a report that does not go through the API server.
-#[derive(Clone, Debug, PartialEq)]
+/// A report about a session that does not go through the API server.
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Observation {
-    pub whereabouts: Whereabouts,
+    pub whereabouts: Option<Whereabouts>,
+    /// Who reports, if it sees only some of the users.
+    pub source: Option<String>,
+    pub load: Option<f64>,
     pub motion: Option<Box<Motion>>,
 }
 

@@ -55,32 +55,36 @@ pub async fn by_key(
 ) -> Response {
     let answer = async {
         let Path((namespace, pool, key)) = path.map_err(Problem::malformed)?;
-        app.admit(&headers, Verb::Create, &namespace, None).await?;
-        if key.len() > keys::MAX_KEY {
-            return Err(Problem::invalid(format_args!("a key has up to {} bytes", keys::MAX_KEY)));
-        }
-        let (body, _permit) = app.upload(&namespace, body).await?;
-        let mut spec = if body.trim_ascii().is_empty() { Map::new() } else { read_spec(&body)? };
-        for (field, value) in [("pool", &pool), ("key", &key)] {
-            if spec
-                .insert(field.to_owned(), value.as_str().into())
-                .is_some_and(|given| given != *value)
-            {
-                return Err(Problem::invalid(format_args!(
-                    "the body's {field} is not the one in the path: leave it out"
-                )));
-            }
-        }
-        for _ in 0..ATTEMPTS {
-            if let Some(place) =
-                place_by_key(&app, &headers, (&namespace, &pool, &key), &spec).await?
-            {
-                return Ok(place);
-            }
-        }
-        Err(Problem::unavailable("Pending", "the session was deleted each time that it was made"))
+        place(&app, &headers, (&namespace, &pool, &key), body).await
     };
     app.answer("put", answer.await)
+}
+
+pub async fn place(
+    app: &Arc<App>,
+    headers: &HeaderMap,
+    (namespace, pool, key): (&str, &str, &str),
+    body: Body,
+) -> Result<Place, Problem> {
+    app.admit(headers, Verb::Create, namespace, None).await?;
+    if key.len() > keys::MAX_KEY {
+        return Err(Problem::invalid(format_args!("a key has up to {} bytes", keys::MAX_KEY)));
+    }
+    let (body, _permit) = app.upload(namespace, body).await?;
+    let mut spec = if body.trim_ascii().is_empty() { Map::new() } else { read_spec(&body)? };
+    for (field, value) in [("pool", pool), ("key", key)] {
+        if spec.insert(field.to_owned(), value.into()).is_some_and(|given| given != value) {
+            return Err(Problem::invalid(format_args!(
+                "the body's {field} is not the one in the path: leave it out"
+            )));
+        }
+    }
+    for _ in 0..ATTEMPTS {
+        if let Some(place) = place_by_key(app, headers, (namespace, pool, key), &spec).await? {
+            return Ok(place);
+        }
+    }
+    Err(Problem::unavailable("Pending", "the session was deleted each time that it was made"))
 }
 
 /// `None` if the session was deleted meanwhile, as when another caller who made it has left.

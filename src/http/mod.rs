@@ -2,6 +2,7 @@
 
 mod auth;
 mod create;
+mod forward_auth;
 mod lookup;
 mod observations;
 mod problem;
@@ -15,7 +16,7 @@ use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{any, get};
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::RustlsAcceptor;
 use bytes::Bytes;
@@ -123,6 +124,12 @@ fn router(app: Arc<App>) -> Router {
         .route(
             "/v1/namespaces/{namespace}/pools/{pool}/observations",
             get(observations::get).post(observations::post),
+        )
+        .route("/v1/namespaces/{namespace}/pools/{pool}/forward-auth", any(forward_auth::ask))
+        .route("/v1/namespaces/{namespace}/pools/{pool}/forward-auth/", any(forward_auth::ask))
+        .route(
+            "/v1/namespaces/{namespace}/pools/{pool}/forward-auth/{*rest}",
+            any(forward_auth::ask),
         )
         .fallback(async || {
             Problem::new(StatusCode::NOT_FOUND, "NoSuchRoute", "see docs/lookups.md for the routes")

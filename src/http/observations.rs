@@ -18,13 +18,14 @@ use super::problem::Problem;
 use super::tls::FORWARDED;
 use crate::api::{Geography, Invalid, Location, Member, Motion};
 use crate::control::Observation;
-use crate::engine::Space;
+use crate::engine::{Load, Space};
 use crate::operator::inbox::Question;
 use crate::operator::lease::Leader;
 
 /// Carries the token that the leader publishes on its Lease.
 pub const READER: &str = "sojourn-reader-token";
 const MAX_BATCH: usize = 10_000;
+const MAX_SOURCE: usize = 253;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,6 +42,8 @@ struct Report {
     latencies: Option<BTreeMap<String, f64>>,
     members: Option<Vec<Member>>,
     motion: Option<Motion>,
+    source: Option<String>,
+    load: Option<f64>,
 }
 
 /// What a pool can make sense of.
@@ -162,9 +165,21 @@ fn parse(body: &[u8], terrain: &Terrain) -> Result<Vec<(String, Observation)>, P
 
 impl Report {
     fn to_observation(&self, terrain: &Terrain) -> Result<Observation, Invalid> {
-        let Self { location, site, latencies, members, motion, .. } = self;
+        let Self { location, site, latencies, members, motion, source, load, .. } = self;
+        if load.is_some_and(|load| !(0.0..=Load::MAX_PER_SESSION).contains(&load)) {
+            return Err(Invalid::new(
+                "load",
+                format!("give a number from 0 to {}", Load::MAX_PER_SESSION),
+            ));
+        }
+        if source.as_ref().is_some_and(|source| source.len() > MAX_SOURCE) {
+            return Err(Invalid::new("source", format!("give at most {MAX_SOURCE} bytes")));
+        }
+        let bare = Observation { source: source.clone(), load: *load, ..Observation::default() };
         if location.is_none() && site.is_none() && latencies.is_none() && members.is_none() {
-            return Err(Invalid::new("", "give one of location, site, latencies and members"));
+            let nothing =
+                || Invalid::new("", "give one of location, site, latencies and members, or a load");
+            return load.filter(|_| motion.is_none()).map(|_| bare).ok_or_else(nothing);
         }
         let geography = Geography {
             location: *location,
@@ -177,7 +192,7 @@ impl Report {
             return Err(Invalid::new("", flaw.to_string()));
         }
         let motion = motion.map(|motion| motion.to_motion(&whereabouts)).transpose()?.map(Box::new);
-        Ok(Observation { whereabouts, motion })
+        Ok(Observation { whereabouts: Some(whereabouts), motion, ..bare })
     }
 }
 
@@ -208,7 +223,7 @@ mod tests {
                 }
                 Ok(batch) => {
                     for (_, observation) in batch {
-                        pool.relocate(session, observation.whereabouts);
+                        pool.relocate(session, observation.whereabouts.unwrap_or_default());
                         let rate = pool.hold_cost(session, server).0;
                         assert!(
                             rate.is_finite() && rate >= 0.0,

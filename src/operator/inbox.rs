@@ -19,7 +19,8 @@ pub struct Changes {
     /// Any object but a session, if only in what the operator itself writes, such as its status.
     pub objects: bool,
     pub sessions: IndexSet<Arc<str>>,
-    pub observations: IndexMap<Arc<str>, Observation>,
+    /// The latest for each session, source and kind: whether it tells of a position.
+    pub observations: IndexMap<(Arc<str>, Option<String>, bool), Observation>,
     pub questions: Vec<Question>,
 }
 

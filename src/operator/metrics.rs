@@ -1,52 +1,8 @@
 //! Every metric that the operator has. `docs/metrics.md` is generated from this list.
 
-use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
-use prometheus::{
-    CounterVec, GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry,
-    TextEncoder,
-};
+use prometheus::{CounterVec, GaugeVec, HistogramVec, IntCounterVec, IntGaugeVec};
 
-const SECONDS: &[f64] =
-    &[0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
-
-macro_rules! metrics {
-    ($($field:ident: $kind:ident = $name:literal [$($label:ident),*] $help:literal;)*) => {
-        pub struct Metrics {
-            registry: Registry,
-            $(pub $field: $kind,)*
-        }
-
-        impl Metrics {
-            pub fn new() -> prometheus::Result<Self> {
-                let registry = Registry::new();
-                #[cfg(target_os = "linux")]
-                registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
-                $(
-                    let $field = metrics!(@new $kind, $name, $help, &[$(stringify!($label)),*])?;
-                    registry.register(Box::new($field.clone()))?;
-                )*
-                Ok(Self { registry, $($field),* })
-            }
-
-            /// Drops every series that has all of these labels.
-            pub fn forget(&self, labels: &[(&str, &str)]) {
-                $(forget(&self.$field, labels);)*
-            }
-        }
-
-        /// Each metric's name, type, labels and meaning.
-        const CATALOGUE: &[(&str, &str, &[&str], &str)] =
-            &[$(($name, stringify!($kind), &[$(stringify!($label)),*], $help)),*];
-    };
-    (@new HistogramVec, $name:literal, $help:literal, $labels:expr) => {
-        HistogramVec::new(HistogramOpts::new($name, $help).buckets(SECONDS.to_vec()), $labels)
-    };
-    (@new $kind:ident, $name:literal, $help:literal, $labels:expr) => {
-        $kind::new(Opts::new($name, $help), $labels)
-    };
-}
-
-metrics! {
+crate::metrics::metrics! {
     hold_cost: CounterVec = "sojourn_hold_cost_total" [namespace, pool] "Hold cost paid: each session's latency in milliseconds, times seconds.";
     move_cost: CounterVec = "sojourn_move_cost_total" [namespace, pool] "Move cost paid, first placements included.";
     sampled_cost: CounterVec = "sojourn_sampled_cost_total" [namespace, pool] "Hold and move cost paid by a sample of up to 128 sessions.";
@@ -86,41 +42,4 @@ metrics! {
     lists: IntCounterVec = "sojourn_lists_total" [resource] "Full lists read: one at the start, and one whenever a watch has expired.";
     watch_errors: IntCounterVec = "sojourn_watch_errors_total" [resource] "Lists and watches that failed.";
     http_requests: IntCounterVec = "sojourn_http_requests_total" [route, code] "Lookups and observation batches answered.";
-}
-
-impl Metrics {
-    pub fn render(&self) -> prometheus::Result<String> {
-        TextEncoder::new().encode_to_string(&self.registry.gather())
-    }
-}
-
-fn forget<T: MetricVecBuilder>(family: &MetricVec<T>, labels: &[(&str, &str)]) {
-    for series in family.collect().iter().flat_map(|family| family.get_metric()) {
-        let own: Vec<_> =
-            series.get_label().iter().map(|pair| (pair.name(), pair.value())).collect();
-        if labels.iter().all(|label| own.contains(label)) {
-            // It was there a moment ago, and all that matters is that it is not there now.
-            let _ = family.remove(&own.into_iter().collect::<std::collections::HashMap<_, _>>());
-        }
-    }
-}
-
-/// The manual's page of metrics.
-pub fn reference() -> String {
-    let mut page = String::from(
-        "# Metrics\n\n<!-- Generated from src/operator/metrics.rs by `make generate`. -->\n\n\
-         Every replica serves `/metrics` on its `--listen` address, with no token. Only the leader has the\n\
-         series of pools, so sum over replicas. A pool's or a server's series go when it does, and no\n\
-         label ever holds a session's name. On Linux the usual `process_` metrics are there too.\n\n\
-         | Metric | Type | Labels | Meaning |\n|---|---|---|---|\n",
-    );
-    for (name, kind, labels, help) in CATALOGUE {
-        let kind = kind.trim_start_matches("Int").trim_end_matches("Vec").to_lowercase();
-        page += &format!("| `{name}` | {kind} | {} | {help} |\n", labels.join(", "));
-    }
-    page + "\nA pool's distance from the optimum is\n\
-        `rate(sojourn_sampled_cost_total[1h]) / rate(sojourn_sampled_optimal_cost_total[1h])`.\n\
-        Use a window that holds many moves: the optimum pays for each at another time than the pool does.\n\n\
-        The chart has a [dashboard](../deploy/chart/files/dashboard.json) and\n\
-        [alert rules](../deploy/chart/files/rules.yaml) for these.\n"
 }

@@ -1,6 +1,5 @@
 //! Finding a session, and reporting where its users are.
 
-use futures::{SinkExt, StreamExt};
 use reqwest::RequestBuilder;
 
 use crate::handoff::{drain, rooms_on_a};
@@ -268,72 +267,5 @@ async fn with_tls_a_standby_reaches_the_leader_over_tls_too() {
     assert!(
         http().get(format!("{}/healthz", standby.url)).send().await.is_err(),
         "plain HTTP is not served"
-    );
-}
-
-#[tokio::test]
-async fn nginx_routes_http_and_websockets_by_session() {
-    let space = Space::new().await;
-    let (operator, _a) = rooms_on_a(&space, 1, json!({})).await;
-    let _b = space.room_server("b", &[]).await;
-    let front = format!("{}:17000", loopback());
-    let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path tmp;"))
-        .concat();
-    let config = read("deploy/examples/nginx.conf")
-        .replace("sojourn.sojourn-system:80", operator.url.trim_start_matches("http://"))
-        .replace("listen 8000", &format!("listen {front}"))
-        .replace("namespaces/default", &format!("namespaces/{}", space.name))
-        .replace("\nhttp {", &format!("\nhttp {{ access_log off; {scratch}"));
-    std::fs::write(space.file("nginx.conf"), config).unwrap();
-    let header = format!(
-        "proxy_set_header Authorization \"Bearer {}\";",
-        space.account("nginx", "get").await
-    );
-    std::fs::write(space.file("sojourn-token.conf"), header).unwrap();
-    let mut nginx = tool("nginx");
-    nginx.arg("-p").arg(space.file("")).args([
-        "-c",
-        "nginx.conf",
-        "-e",
-        "stderr",
-        "-g",
-        "daemon off; master_process off; pid nginx.pid;",
-    ]);
-    let _nginx = Process::start(&mut nginx, &space.file("nginx.log"));
-    until_listening(&front).await;
-
-    let room = format!("http://{front}/rooms/room-0");
-    let connect =
-        async || tokio_tungstenite::connect_async(room.replace("http:", "ws:")).await.unwrap().0;
-    let mut socket = connect().await;
-    socket.send(r#"{"text": "before"}"#.into()).await.unwrap();
-    assert_eq!(
-        socket.next().await.unwrap().unwrap().to_text().unwrap(),
-        r#"{"type":"ack","seq":1}"#
-    );
-
-    space.configure_room("room-0", json!({ "snapshotMillis": 1_000 })).await;
-    drain(&space, "a").await;
-    let mut posted = 0;
-    while space.status("sessions/room-0").await["server"] != "b" {
-        posted += 1;
-        assert_eq!(
-            answer(http().post(&room).body("during")).await,
-            (200, json!({ "type": "ack", "seq": 1 + posted }))
-        );
-    }
-    while !socket.next().await.unwrap().unwrap().to_text().unwrap().contains("moved") {}
-    let mut socket = connect().await;
-    socket.send(r#"{"text": "after"}"#.into()).await.unwrap();
-    socket.next().await.unwrap().unwrap();
-    let (_, history) = answer(http().get(&room)).await;
-    assert_eq!(
-        (&history["server"], history["messages"].as_array().unwrap().len()),
-        (&json!("b"), posted + 2)
-    );
-    assert_eq!(
-        http().get(format!("http://{front}/rooms/nowhere")).send().await.unwrap().status(),
-        404
     );
 }

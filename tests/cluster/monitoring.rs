@@ -24,7 +24,11 @@ async fn every_query_of_the_dashboard_and_the_rules_works_in_prometheus() {
     let _b = space.room_server("b", &[]).await;
     space.edit("serverpools/rooms", json!({ "capacity": 10 })).await;
     space.edit("sessions/room-0", json!({ "latencies": { "a": 5, "b": 5 } })).await;
-    let (_prometheus, url) = prometheus(&space, &operator, &format!("{}:17090", loopback())).await;
+    let gateway = space.gateway(&[]).await;
+    let _socket = connect(&gateway.socket_url("room-0")).await;
+    http().get(format!("http://{}/", gateway.address)).send().await.unwrap();
+    let (_prometheus, url) =
+        prometheus(&space, &operator, &gateway, &format!("{}:17090", loopback())).await;
     let ask = async |query: &str| {
         let answer: Value = http()
             .get(format!("{url}/api/v1/query"))
@@ -96,24 +100,7 @@ async fn each_alert_fires_when_it_should_and_not_before() {
 
 /// The page as Chromium has it after its script has run.
 async fn in_chromium(space: &Space, url: &str) -> String {
-    let mut chromium = tool("chromium");
-    let quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync";
-    chromium
-        .args(quiet.split(' '))
-        .args(["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"]);
-    chromium
-        .arg(format!("--user-data-dir={}", space.file("chromium").display()))
-        .env("HOME", space.file(""));
-    // The sandbox cannot start as root, from a package that was only unpacked, or where AppArmor
-    // keeps user namespaces from it, as on Ubuntu 24.04.
-    let restricted =
-        std::fs::read_to_string("/proc/sys/kernel/apparmor_restrict_unprivileged_userns");
-    if nix::unistd::geteuid().is_root()
-        || restricted.is_ok_and(|value| value.trim() == "1")
-        || !std::path::Path::new("/usr/bin/chromium").exists()
-    {
-        chromium.arg("--no-sandbox");
-    }
+    let mut chromium = chromium(space);
     chromium.args(["--virtual-time-budget=2000", "--dump-dom", url]);
     run(chromium, "").await.ok()
 }

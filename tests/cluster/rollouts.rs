@@ -17,11 +17,6 @@ async fn gate_reasons(space: &Space) -> Vec<Value> {
     staying.map(|pod| condition(&pod["status"], GATE)["reason"].clone()).collect()
 }
 
-async fn restart(space: &Space) {
-    space.run("kubectl rollout restart deployment/rooms").await.ok();
-    space.run("kubectl rollout status deployment/rooms --timeout=90s").await.ok();
-}
-
 #[tokio::test]
 async fn the_gate_holds_a_revision_that_cannot_take_a_room_over_and_passes_one_that_can() {
     let space = Space::new().await;
@@ -31,7 +26,7 @@ async fn the_gate_holds_a_revision_that_cannot_take_a_room_over_and_passes_one_t
     space.hold_and_undo_a_bad_rollout(&writers).await;
 
     space.edit("serverpools/rooms", json!({ "migration": { "paused": true } })).await;
-    restart(&space).await;
+    space.restart("deployment/rooms").await;
     assert_eq!(gate_reasons(&space).await[0], "TookOverSession");
     writers.assert_intact().await;
 }

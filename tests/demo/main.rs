@@ -20,9 +20,11 @@ async fn main() -> anyhow::Result<()> {
     println!("Starting etcd, the API server and the controllers...");
     let plane = ControlPlane::start().await;
     let space = Space::named(&plane.kubeconfig(), "default").await;
-    println!("Starting the operator, Prometheus and the map...");
+    println!("Starting the operator, a gateway, Prometheus and the map...");
     let operator = space.operator_with(&["--lease-duration=15s"]).await;
-    let (_prometheus, prometheus_url) = prometheus(&space, &operator, &free_address(9090)?).await;
+    let gateway = space.gateway_at(&free_address(8080)?, &["--idle-timeout=1m"]).await;
+    let (_prometheus, prometheus_url) =
+        prometheus(&space, &operator, &gateway, &free_address(9090)?).await;
     let map = free_address(8090)?;
     let _ui = Process::start(
         space.command("sojourn").args(["ui", "--listen", &map]),
@@ -32,6 +34,14 @@ async fn main() -> anyhow::Result<()> {
     println!("Applying deploy/examples, whose pods run here as plain processes...");
     let _kubelet = Kubelet::start(&space).await;
     space.run(&format!("kubectl apply -f {}", checkout("deploy/examples").display())).await.ok();
+    space
+        .roll_out(&[
+            "serve",
+            &format!("--store=file://{}", space.file("saves").display()),
+            "--save=before-reply",
+        ])
+        .await;
+    space.run("kubectl rollout status deployment/rooms --timeout=3m").await.ok();
     space.until_status("serverpools/europe", |status| status["readyServers"] == 4).await;
     for room in 0..ROOMS {
         space
@@ -43,7 +53,10 @@ async fn main() -> anyhow::Result<()> {
             .await;
     }
     let writers = space.writers(&[&operator], ROOMS, 500).await;
-    print_advice(&space, &map, &prometheus_url)?;
+    let page =
+        gateway.url(&format!("notes/page?map={}", map.rsplit(':').next().unwrap_or_default()));
+    http().get(&page).send().await?.error_for_status()?;
+    print_advice(&space, &page, &map, &prometheus_url)?;
 
     let mut terminate = signal(SignalKind::terminate())?;
     let limit = std::env::var("DEMO_SECONDS")
@@ -124,7 +137,7 @@ async fn tell(room: usize, status: &Value) -> Option<()> {
     Some(())
 }
 
-fn print_advice(space: &Space, map: &str, prometheus: &str) -> anyhow::Result<()> {
+fn print_advice(space: &Space, page: &str, map: &str, prometheus: &str) -> anyhow::Result<()> {
     let kubectl = space.command("kubectl");
     let exports = kubectl.get_envs().filter_map(|(name, value)| {
         Some(format!("export {}='{}'\n", name.display(), value?.display()))
@@ -132,15 +145,25 @@ fn print_advice(space: &Space, map: &str, prometheus: &str) -> anyhow::Result<()
     std::fs::write(space.file("env"), exports.collect::<String>())?;
     println!(
         r#"
-{ROOMS} rooms are roaming, and clients are writing to them.
+Open this in two tabs, and type in both:
+
+  {page}
+
+Then, in another shell, replace every pod under that text. The page shows the new pod, and never disconnects.
+
+  source {}
+  kubectl rollout restart deployment/rooms
+
+Kill them all, and the text comes back from the store:
+
+  kubectl delete pods -l app=rooms --force
+
+Meanwhile {ROOMS} other rooms follow their players around Europe, with clients writing to them.
 
   The map      http://{map}
   The costs    curl -s {prometheus}/api/v1/query -d 'query=rate(sojourn_hold_cost_total[30s])'
                and likewise sojourn_move_cost_total; or point Grafana at {prometheus}
 
-In another shell, which alone will see this cluster:
-
-  source {}
   kubectl get sojourn
   kubectl patch session paris --type merge -p '{{"spec": {{"location": {{"lat": 41.39, "lon": 2.17}}}}}}'
   sojourn explain paris

@@ -97,7 +97,7 @@ async fn tend(space: &Space, pod: &Value, mut container: Option<Container>) -> O
     }
     let (ip, restarts) =
         container.map_or_else(|| (loopback(), 0), |old| (old.server.ip, old.restarts + 1));
-    let arguments = pod["spec"]["containers"][0]["args"].as_array().into_iter().flatten().skip(1);
+    let arguments = pod["spec"]["containers"][0]["args"].as_array().into_iter().flatten();
     let arguments: Vec<_> = arguments.filter_map(Value::as_str).collect();
     let server = RoomServer::start(space, name, ip, &token_file, &arguments).await;
     let mut status =

@@ -4,6 +4,9 @@
 #![allow(dead_code, unused_imports, reason = "each program uses its own part of the harness")]
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a harness fails by panicking")]
 
+mod browser;
+mod crowd;
+mod hosting;
 mod kubelet;
 mod operator;
 mod plane;
@@ -17,6 +20,9 @@ use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use browser::{Browser, chromium};
+pub use crowd::{Crowd, Dialect, Door, Socket, close_code, connect};
+pub use hosting::{Gateway, ROUTE, S3, borrowed, command, hosted, hub, python};
 pub use kubelet::{GATE, Kubelet};
 pub use nix::sys::signal::Signal;
 pub use operator::{Metrics, Operator, prometheus};
@@ -40,7 +46,9 @@ pub fn read(path: &str) -> String {
 }
 
 pub fn http() -> reqwest::Client {
-    reqwest::Client::builder().no_proxy().timeout(PATIENCE).build().unwrap()
+    #[allow(deprecated, reason = "ring is what the kube client uses")]
+    let _may_be_chosen = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder().tls_certs_only([]).no_proxy().timeout(PATIENCE).build().unwrap()
 }
 
 /// Looks until what is seen is `wanted`, and returns that.

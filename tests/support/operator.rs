@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::process::Command;
 
-use super::{Process, Space, checkout, http, json, loopback, until};
+use super::{Gateway, Process, Space, checkout, http, json, loopback, until};
 
 pub struct Operator {
     pub process: Process,
@@ -106,12 +106,18 @@ impl Metrics {
     }
 }
 
-/// A Prometheus that scrapes `operator` every second and has the chart's rules; and its URL.
-pub async fn prometheus(space: &Space, operator: &Operator, address: &str) -> (Process, String) {
+/// A Prometheus that scrapes `operator` and `gateway` every second and has the chart's rules; and its URL.
+pub async fn prometheus(
+    space: &Space,
+    operator: &Operator,
+    gateway: &Gateway,
+    address: &str,
+) -> (Process, String) {
+    let gateway = json!({ "targets": [format!("{}:17091", gateway.ip)], "labels": { "namespace": space.name } });
     let config = json!({
         "global": { "scrape_interval": "1s", "evaluation_interval": "1s" },
         "rule_files": [checkout("deploy/chart/files/rules.yaml")],
-        "scrape_configs": [{ "job_name": "sojourn", "static_configs": [{ "targets": [operator.url.trim_start_matches("http://")] }] }],
+        "scrape_configs": [{ "job_name": "sojourn", "static_configs": [{ "targets": [operator.url.trim_start_matches("http://")] }, gateway] }],
     });
     std::fs::write(space.file("prometheus.yaml"), config.to_string()).unwrap();
     let mut command = space.command("prometheus");

@@ -19,6 +19,7 @@ pub struct RoomServer {
 }
 
 impl RoomServer {
+    /// The demo server, or with `host` as the first argument a server under the host.
     pub async fn start(
         space: &Space,
         name: &str,
@@ -26,13 +27,14 @@ impl RoomServer {
         token_file: &Path,
         arguments: &[&str],
     ) -> Self {
-        let mut command = tool("sojourn-demo");
-        command
-            .args(["serve", "--name", name, "--listen", &format!("{ip}:{CLIENT_PORT}")])
-            .args(arguments);
-        command
-            .args(["--handoff-listen", &format!("{ip}:{HANDOFF_PORT}"), "--token-file"])
-            .arg(token_file);
+        let (program, first, arguments) = match arguments {
+            ["host", rest @ ..] => ("sojourn", vec!["host"], rest),
+            ["serve", rest @ ..] | rest => ("sojourn-demo", vec!["serve", "--name", name], rest),
+        };
+        let mut command = space.command(program);
+        command.args(first).args(["--listen", &format!("{ip}:{CLIENT_PORT}")]);
+        command.args(["--handoff-listen", &format!("{ip}:{HANDOFF_PORT}"), "--token-file"]);
+        command.arg(token_file).args(arguments);
         let process = Process::start(&mut command, &space.file(&format!("{name}.log")));
         until_listening((ip, HANDOFF_PORT)).await;
         Self { process, ip }

@@ -20,6 +20,8 @@ pub struct Space {
     pub name: String,
     pub kubeconfig: PathBuf,
     pub client: Client,
+    /// For every program that is started here.
+    pub environment: Vec<(String, String)>,
     folder: Arc<(TempDir, LastWill)>,
 }
 
@@ -51,6 +53,7 @@ impl Space {
             name: name.to_owned(),
             kubeconfig: kubeconfig.to_owned(),
             client: config.try_into().unwrap(),
+            environment: Vec::new(),
             folder: Arc::new((folder, will)),
         };
         let _may_exist = space
@@ -68,6 +71,7 @@ impl Space {
     pub fn command(&self, program: &str) -> Command {
         let mut command = tool(program);
         command.env("KUBECONFIG", &self.kubeconfig).env("KUBECACHEDIR", self.file("cache"));
+        command.envs(self.environment.clone());
         command
     }
 

@@ -29,9 +29,14 @@ impl Space {
 
     /// Applies the `rooms` example as a StatefulSet, with room for 10 sessions on each of its 3 pods.
     pub async fn deploy_rooms_as_stateful_set(&self) {
+        self.deploy_rooms_as_stateful_set_with(|_| {}).await;
+    }
+
+    pub async fn deploy_rooms_as_stateful_set_with(&self, change_pod: impl FnOnce(&mut Value)) {
         let mut objects: Vec<Value> =
             serde_saphyr::from_multiple(&read("deploy/examples/rooms.yaml")).unwrap();
         objects[0]["spec"]["capacity"] = 10.into();
+        change_pod(&mut objects[1]["spec"]["template"]["spec"]);
         objects[1]["kind"] = "StatefulSet".into();
         objects[1]["spec"].as_object_mut().unwrap().remove("strategy");
         self.apply(

@@ -6,16 +6,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{Method, Request, StatusCode};
+use http::{Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use super::wire::{CHANGES_PATH, Call, Changes, Inventory, Refusal, SESSIONS_PATH, Verb};
+use super::StateStream;
+use super::wire::{
+    CHANGES_PATH, Call, Changes, Inventory, PROVENANCE, Provenance, Refusal, SESSIONS_PATH, Verb,
+};
 
 const MAX_ANSWER: usize = 64 << 10;
 /// Room for some 100,000 sessions on one server.
-const MAX_INVENTORY: usize = 16 << 20;
+const MAX_INVENTORY: usize = 32 << 20;
 const MAX_ID_LENGTH: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -65,9 +68,8 @@ impl Default for Client {
 
 impl Client {
     pub async fn inventory(&self, address: &str, token: &str) -> Result<Inventory, CallError> {
-        let body = self
-            .send(Method::GET, address, SESSIONS_PATH, token, Vec::new(), MAX_INVENTORY)
-            .await?;
+        let response = self.send(Method::GET, address, SESSIONS_PATH, token, Vec::new()).await?;
+        let body = read(response, MAX_INVENTORY).await?;
         let inventory: Inventory = serde_json::from_slice(&body).map_err(|error| {
             // Not the error's own text, which quotes whatever is listening at that address.
             CallError::Garbled(format!(
@@ -91,7 +93,8 @@ impl Client {
         cursor: u64,
     ) -> Result<Changes, CallError> {
         let path = format!("{CHANGES_PATH}/{cursor}");
-        let body = self.send(Method::GET, address, &path, token, Vec::new(), MAX_INVENTORY).await?;
+        let response = self.send(Method::GET, address, &path, token, Vec::new()).await?;
+        let body = read(response, MAX_INVENTORY).await?;
         serde_json::from_slice(&body).map_err(|_| CallError::Garbled("no changes".to_owned()))
     }
 
@@ -103,7 +106,7 @@ impl Client {
         verb: Verb,
         call: &Call,
     ) -> Result<(), CallError> {
-        self.post(address, token, uid, verb, call, MAX_ANSWER).await.map(drop)
+        read(self.post(address, token, uid, verb, call).await?, MAX_ANSWER).await.map(drop)
     }
 
     pub async fn pull(
@@ -113,7 +116,23 @@ impl Client {
         uid: &str,
         call: &Call,
     ) -> Result<Bytes, CallError> {
-        self.post(address, token, uid, Verb::Snapshot, call, usize::MAX).await
+        read(self.post(address, token, uid, Verb::Snapshot, call).await?, usize::MAX).await
+    }
+
+    pub(super) async fn pull_stream(
+        &self,
+        address: &str,
+        token: &str,
+        uid: &str,
+        call: &Call,
+    ) -> Result<(StateStream, Provenance), CallError> {
+        let (head, state) =
+            self.post(address, token, uid, Verb::Snapshot, call).await?.into_parts();
+        let provenance = head
+            .headers
+            .get(PROVENANCE)
+            .and_then(|json| serde_json::from_slice(json.as_bytes()).ok());
+        Ok((state, provenance.unwrap_or_default()))
     }
 
     async fn post(
@@ -123,22 +142,14 @@ impl Client {
         uid: &str,
         verb: Verb,
         call: &Call,
-        limit: usize,
-    ) -> Result<Bytes, CallError> {
+    ) -> Result<Response<StateStream>, CallError> {
         if !is_id(uid) {
             return Err(CallError::Unreachable(format!("{uid:?} is not a UID")));
         }
         let body =
             serde_json::to_vec(call).map_err(|error| CallError::Unreachable(error.to_string()))?;
-        self.send(
-            Method::POST,
-            address,
-            &format!("{SESSIONS_PATH}/{uid}/{verb}"),
-            token,
-            body,
-            limit,
-        )
-        .await
+        self.send(Method::POST, address, &format!("{SESSIONS_PATH}/{uid}/{verb}"), token, body)
+            .await
     }
 
     /// An empty `token` sends no credentials at all.
@@ -149,8 +160,7 @@ impl Client {
         path: &str,
         token: &str,
         body: Vec<u8>,
-        limit: usize,
-    ) -> Result<Bytes, CallError> {
+    ) -> Result<Response<StateStream>, CallError> {
         let request = http::Uri::builder()
             .scheme("http")
             .authority(address)
@@ -178,22 +188,21 @@ impl Client {
                 CallError::Unreachable(cause)
             }
         })?;
-        let status = response.status();
-        let body = Limited::new(
-            response.into_body(),
-            if status.is_success() { limit } else { MAX_ANSWER },
-        )
-        .collect()
-        .await;
-        match body.map(|body| body.to_bytes()) {
-            Ok(body) if status.is_success() => Ok(body),
-            Err(error) if status.is_success() => Err(CallError::Unreachable(error.to_string())),
-            body => Err(match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
-                Some(refusal) => CallError::Refused { status, refusal },
-                None => CallError::Status(status),
-            }),
+        let (status, response) = (response.status(), response.map(StateStream::new));
+        if status.is_success() {
+            return Ok(response);
         }
+        let body = read(response, MAX_ANSWER).await;
+        Err(match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
+            Some(refusal) => CallError::Refused { status, refusal },
+            None => CallError::Status(status),
+        })
     }
+}
+
+async fn read(response: Response<StateStream>, limit: usize) -> Result<Bytes, CallError> {
+    let body = Limited::new(response.into_body(), limit).collect().await;
+    body.map(|body| body.to_bytes()).map_err(|error| CallError::Unreachable(error.to_string()))
 }
 
 fn is_id(id: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::wire::{Call, Epoch, Fence, Held, Inventory, Refusal, Refused, Stage, Verb};
+use super::wire::{Call, Epoch, Fence, Held, Inventory, Measures, Refusal, Refused, Stage, Verb};
 
 /// How many released sessions are remembered, to refuse late calls and to redirect late clients.
 const TOMBSTONES: usize = 65_536;
@@ -14,11 +14,14 @@ pub struct Ledger<S> {
     entries: BTreeMap<String, Entry<S>>,
     /// The UID of the latest Session that has come here under each name.
     uids: BTreeMap<String, String>,
+    /// The same by key, for those that have one.
+    keys: BTreeMap<String, String>,
     released: VecDeque<(String, Epoch)>,
 }
 
 pub struct Entry<S> {
     pub name: String,
+    key: Option<String>,
     pub epoch: Epoch,
     /// The highest that a call has carried.
     pub fence: Option<Fence>,
@@ -55,6 +58,10 @@ impl<S> Holding<S> {
         }
     }
 
+    pub fn is_here(&self) -> bool {
+        self.stage().is_some()
+    }
+
     fn stage(&self) -> Option<Stage> {
         match self {
             Self::Prepared | Self::Starting => Some(Stage::Prepared),
@@ -82,6 +89,7 @@ impl<S> Ledger<S> {
             draining: false,
             entries: BTreeMap::new(),
             uids: BTreeMap::new(),
+            keys: BTreeMap::new(),
             released: VecDeque::new(),
         }
     }
@@ -98,6 +106,14 @@ impl<S> Ledger<S> {
         self.entries.get(self.uids.get(name)?)
     }
 
+    pub fn keyed(&self, key: &str) -> Option<&Entry<S>> {
+        self.entries.get(self.keys.get(key).or(self.uids.get(key))?)
+    }
+
+    pub fn states(&self) -> impl Iterator<Item = &S> {
+        self.entries.values().filter_map(|entry| entry.holding.state())
+    }
+
     /// The UID and the entry of another Session that has this name here.
     pub fn namesake(&self, uid: &str, name: &str) -> Option<(&str, &Entry<S>)> {
         let other = self.uids.get(name).filter(|other| *other != uid)?;
@@ -108,15 +124,17 @@ impl<S> Ledger<S> {
         self.entries.values().all(|entry| entry.holding.stage().is_none())
     }
 
-    pub fn inventory(&self, is_finished: impl Fn(&S) -> bool) -> Inventory {
+    /// `describe` says whether a session has finished, and what else there is to say of it.
+    pub fn inventory(&self, describe: impl Fn(&S) -> (bool, Measures)) -> Inventory {
         let held = self.entries.iter().filter_map(|(uid, Entry { name, epoch, holding, .. })| {
-            let finished = holding.state().is_some_and(&is_finished);
+            let (finished, measures) = holding.state().map(&describe).unwrap_or_default();
             Some(Held {
                 uid: uid.clone(),
                 name: name.clone(),
                 epoch: *epoch,
                 stage: holding.stage()?,
                 finished,
+                measures,
             })
         });
         Inventory {
@@ -124,6 +142,7 @@ impl<S> Ledger<S> {
             draining: self.draining,
             sessions: held.collect(),
             cursor: None,
+            saves: false,
         }
     }
 
@@ -138,6 +157,7 @@ impl<S> Ledger<S> {
         }
         let entry = self.entries.entry(uid.to_owned()).or_insert_with(|| Entry {
             name: call.name.clone(),
+            key: call.key.clone(),
             epoch: Epoch(0),
             fence: None,
             holding: Holding::Released(None),
@@ -147,7 +167,7 @@ impl<S> Ledger<S> {
         (entry.epoch, entry.fence) = (call.epoch, entry.fence.max(call.fence));
         match verb {
             Verb::Prepare | Verb::Load if !repeat => entry.holding = Holding::Prepared,
-            Verb::Prepare | Verb::Load | Verb::Snapshot => {}
+            Verb::Prepare | Verb::Load | Verb::Snapshot | Verb::End => {}
             Verb::Freeze => entry.holding.restage(Holding::Frozen),
             Verb::Activate if keeps_state => entry.holding.restage(Holding::Active),
             Verb::Activate => entry.holding = Holding::Starting,
@@ -164,7 +184,7 @@ impl<S> Ledger<S> {
         match verb {
             Verb::Release => self.bury(uid, call.epoch),
             Verb::Prepare | Verb::Load | Verb::Activate => self.take_name(uid, call),
-            Verb::Freeze | Verb::Snapshot => {}
+            Verb::Freeze | Verb::Snapshot | Verb::End => {}
         }
         Ok(work)
     }
@@ -181,6 +201,17 @@ impl<S> Ledger<S> {
             Holding::Loaded(_) | Holding::Active(_) | Holding::Frozen(_) => {}
         }
         Ok(())
+    }
+
+    /// Lets go of a state that the server has found to be no longer its own.
+    pub fn disown(&mut self, uid: &str, is_it: impl Fn(&S) -> bool) {
+        if let Some(entry) =
+            self.entries.get_mut(uid).filter(|entry| entry.holding.state().is_some_and(&is_it))
+        {
+            entry.holding = Holding::Released(None);
+            let epoch = entry.epoch;
+            self.bury(uid, epoch);
+        }
     }
 
     fn check(&self, uid: &str, verb: Verb, call: &Call) -> Result<(), Refusal> {
@@ -215,6 +246,8 @@ impl<S> Ledger<S> {
         let wrong_stage = |why| Err(Refused::WrongStage.because(why));
         match (verb, at_this_epoch) {
             (Verb::Release, _) | (Verb::Snapshot, Some(Holding::Frozen(_))) => Ok(()),
+            (Verb::End, Some(Holding::Active(_))) => Ok(()),
+            (Verb::End, _) => wrong_stage("the session is not active at this epoch"),
             (_, Some(Holding::Released(_))) => {
                 wrong_stage("the session was released at this epoch")
             }
@@ -235,6 +268,7 @@ impl<S> Ledger<S> {
 
     /// A higher fence shows that the earlier Session of this name has been deleted, so it is let go.
     fn take_name(&mut self, uid: &str, call: &Call) {
+        self.keys.extend(call.key.clone().map(|key| (key, uid.to_owned())));
         let earlier = self.uids.insert(call.name.clone(), uid.to_owned());
         if let Some(earlier) = earlier.filter(|earlier| earlier != uid && call.fence.is_some())
             && let Some(entry) =
@@ -254,7 +288,13 @@ impl<S> Ledger<S> {
             let holding = Holding::Released(None);
             self.entries.insert(
                 uid.to_owned(),
-                Entry { name: call.name.clone(), epoch, fence: call.fence, holding },
+                Entry {
+                    name: call.name.clone(),
+                    key: call.key.clone(),
+                    epoch,
+                    fence: call.fence,
+                    holding,
+                },
             );
             self.bury(uid, epoch);
         }
@@ -266,9 +306,12 @@ impl<S> Ledger<S> {
             && let Some((uid, epoch)) = self.released.pop_front()
             && self.entries.get(&uid).is_some_and(|entry| entry.epoch == epoch)
             && let Some(entry) = self.entries.remove(&uid)
-            && self.uids.get(&entry.name) == Some(&uid)
         {
-            self.uids.remove(&entry.name);
+            for (index, id) in [(&mut self.uids, Some(entry.name)), (&mut self.keys, entry.key)] {
+                if let Some(id) = id.filter(|id| index.get(id) == Some(&uid)) {
+                    index.remove(&id);
+                }
+            }
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! A server implements [`Application`], serves a [`Host`] on its handoff port, and reaches its
 //! sessions through that host. `docs/handoff.md` describes the protocol for other languages.
+//! With the feature `store`, sessions can be saved in a bucket too: see `Host::with_store`.
 //!
 //! ```no_run
 //! use std::sync::atomic::{AtomicU64, Ordering};
@@ -38,11 +39,17 @@
 //! # }
 //! ```
 
+mod application;
+mod calls;
 mod changes;
 mod credential;
 mod gate;
+mod handle;
 mod host;
+mod roster;
 mod routes;
+#[cfg(feature = "store")]
+mod store;
 
 // These serve the `sojourn` crate of the same version, and are no part of the public interface.
 #[doc(hidden)]
@@ -50,10 +57,17 @@ pub mod client;
 #[doc(hidden)]
 pub mod ledger;
 #[doc(hidden)]
+pub mod relayed;
+#[doc(hidden)]
 pub mod wire;
 
+pub use application::{Application, BoxError, SessionInfo, StateStream};
 pub use bytes::Bytes;
 pub use credential::Credential;
-pub use gate::{Guard, Handle, NotHere};
-pub use host::{Application, BoxError, Host, SessionInfo};
+pub use handle::{Guard, Handle, NotHere};
+pub use host::Host;
+#[doc(inline)]
+pub use relayed::Relayed;
+#[cfg(feature = "store")]
+pub use store::{SavedSession, Saving, Store, StoreError};
 pub use wire::{Epoch, Fence};

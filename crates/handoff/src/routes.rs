@@ -1,14 +1,15 @@
 //! The protocol's HTTP routes, on a [`Host`].
 
+use axum::body::Body;
 use axum::extract::{Path, Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
 
-use super::wire::{CHANGES_PATH, Call, Changes, Refusal, Refused, SESSIONS_PATH, Verb};
+use super::wire::{CHANGES_PATH, Call, Changes, PROVENANCE, Refusal, Refused, SESSIONS_PATH, Verb};
 use super::{Application, Host};
 
 pub(super) fn router<A: Application>(host: Host<A>) -> Router {
@@ -27,7 +28,7 @@ async fn authenticate<A: Application>(
 ) -> Response {
     let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
     match header.and_then(|value| value.strip_prefix("Bearer ")) {
-        Some(token) if host.credential().accepts(token).await => next.run(request).await,
+        Some(token) if host.0.credential.accepts(token).await => next.run(request).await,
         _ => Refused::Unauthorized
             .because("send the pool's handoff token as a bearer token")
             .into_response(),
@@ -45,10 +46,19 @@ async fn call<A: Application>(
     State(host): State<Host<A>>,
     Path((uid, verb)): Path<(String, Verb)>,
     body: Bytes,
-) -> Result<Bytes, Refusal> {
+) -> Result<Response, Refusal> {
     let call: Call =
         serde_json::from_slice(&body).map_err(|error| Refused::BadRequest.because(error))?;
-    host.obey(&uid, verb, &call).await
+    Ok(match host.obey(&uid, verb, &call).await? {
+        Some((state, provenance)) => {
+            let headers = [
+                (CONTENT_TYPE.as_str(), "application/octet-stream".to_owned()),
+                (PROVENANCE, serde_json::json!(provenance).to_string()),
+            ];
+            (headers, Body::new(state)).into_response()
+        }
+        None => Response::default(),
+    })
 }
 
 impl IntoResponse for Refusal {

@@ -10,6 +10,9 @@ pub const SESSIONS_PATH: &str = "/sojourn/v1/sessions";
 
 pub const CHANGES_PATH: &str = "/sojourn/v1/changes";
 
+/// On the answer to a snapshot: a [`Provenance`].
+pub const PROVENANCE: &str = "sojourn-provenance";
+
 /// A session's count of changes of owner. It starts at 1 again when a Session is deleted and made
 /// anew, so fence outside storage with the [`Fence`].
 #[derive(
@@ -53,6 +56,8 @@ pub enum Verb {
     Snapshot,
     Activate,
     Release,
+    /// Ends a session if it is idle. Only a server that reports idleness is asked.
+    End,
 }
 
 impl fmt::Display for Verb {
@@ -82,6 +87,18 @@ pub struct Call {
     pub key: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub parameters: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<PoolId>,
+    /// For an end: how long the session must have been idle.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub idle_seconds: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct PoolId {
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
 }
 
 impl Call {
@@ -115,6 +132,9 @@ pub struct Inventory {
     /// If the server answers at [`CHANGES_PATH`]: the cursor from which to ask there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<u64>,
+    /// It saves its sessions, and looks for a save when it is given one with no state.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub saves: bool,
 }
 
 /// What has happened on a server since a cursor. The answer is withheld until there is something.
@@ -142,6 +162,58 @@ pub struct Held {
     pub stage: Stage,
     #[serde(default)]
     pub finished: bool,
+    #[serde(flatten)]
+    pub measures: Measures,
+}
+
+/// What a server may say of a session, besides that it has it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Measures {
+    /// Left out while it is in use.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub idle_seconds: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub connections: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load: Option<f64>,
+    /// Why its saves are failing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unsaved: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Restored>,
+}
+
+/// What was found in the store when a session's present state began.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Restored {
+    /// Left out if there was no save.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub saved_at: Option<String>,
+    /// It had an earlier owner, and that is not known to have had a later state.
+    pub complete: bool,
+}
+
+/// What goes with a state from one server to the next.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Provenance {
+    pub basis: Option<Basis>,
+    pub restored: Option<Restored>,
+    pub idle_seconds: u64,
+    pub load: Option<f64>,
+    /// The sockets that will follow it.
+    pub sockets: Vec<u64>,
+}
+
+/// The owner whose saves a state is at least as new as.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Basis {
+    pub generation: u32,
+    pub fence: Fence,
+    /// The realm and the attempt of its claim. It may have none, if the store was away.
+    pub claim: Option<(u32, u32)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

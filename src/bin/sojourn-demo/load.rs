@@ -179,7 +179,7 @@ impl Writers {
                 match serde_json::from_slice(&frame.into_data())? {
                     Notice::Ack { seq } => break seq,
                     Notice::Moved { address } => return Ok(address),
-                    Notice::Message(_) => {}
+                    Notice::Message(_) | Notice::Here { .. } => {}
                     Notice::Error { message } => bail!(message),
                 }
             };

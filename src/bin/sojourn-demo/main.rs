@@ -5,6 +5,7 @@ mod load;
 mod protocol;
 mod rooms;
 mod server;
+mod socket;
 
 use clap::Parser;
 

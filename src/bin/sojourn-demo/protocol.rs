@@ -33,6 +33,10 @@ pub enum Notice {
     Moved {
         address: Option<String>,
     },
+    /// To a client that follows the log: it has all of it so far, and the room is on this server.
+    Here {
+        server: String,
+    },
     Error {
         message: String,
     },

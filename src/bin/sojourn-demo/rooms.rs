@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sojourn::handoff::{Application, BoxError, Bytes, SessionInfo};
-use tokio::sync::broadcast;
+use tokio::sync::watch;
 
 use crate::protocol::{Message, Post};
 
@@ -23,48 +23,44 @@ pub struct Settings {
 
 pub struct Room {
     pub settings: Mutex<Settings>,
-    log: Mutex<Log>,
-    /// Each new message, with the connection that it came from.
-    pub news: broadcast::Sender<(u64, Message)>,
+    /// Each socket watches it.
+    pub log: watch::Sender<Log>,
 }
 
-struct Log {
+pub struct Log {
     posts: Vec<Post>,
     seqs: HashMap<String, usize>,
+}
+
+impl Log {
+    pub fn len(&self) -> usize {
+        self.posts.len()
+    }
+
+    /// All but the first `count`.
+    pub fn since(&self, count: usize) -> Vec<Message> {
+        let posts = self.posts[count..].iter().zip(count + 1..);
+        posts.map(|(post, seq)| Message { seq, post: post.clone() }).collect()
+    }
 }
 
 impl Room {
     fn new(settings: Settings, posts: Vec<Post>) -> Self {
         let seqs =
             posts.iter().zip(1..).filter_map(|(post, seq)| Some((post.id.clone()?, seq))).collect();
-        Self {
-            settings: Mutex::new(settings),
-            log: Mutex::new(Log { posts, seqs }),
-            news: broadcast::Sender::new(64),
-        }
+        Self { settings: Mutex::new(settings), log: watch::Sender::new(Log { posts, seqs }) }
     }
 
-    /// Returns the post's place in the log.
-    pub fn append(&self, post: Post, connection: u64) -> usize {
-        let Log { posts, seqs } = &mut *self.log.lock();
-        let next = posts.len() + 1;
-        let seq = post.id.clone().map_or(next, |id| *seqs.entry(id).or_insert(next));
-        if seq == next {
-            posts.push(post.clone());
-            // Nobody may be listening.
-            let _ = self.news.send((connection, Message { seq, post }));
-        }
-        seq
-    }
-
-    pub fn messages(&self) -> Vec<Message> {
-        self.log
-            .lock()
-            .posts
-            .iter()
-            .zip(1..)
-            .map(|(post, seq)| Message { seq, post: post.clone() })
-            .collect()
+    /// Returns the post's place in the log, and whether it is new there.
+    pub fn append(&self, post: Post) -> (usize, bool) {
+        let mut seq = 0;
+        let is_new = self.log.send_if_modified(|Log { posts, seqs }| {
+            let next = posts.len() + 1;
+            seq = post.id.clone().map_or(next, |id| *seqs.entry(id).or_insert(next));
+            posts.extend(Some(post).filter(|_| seq == next));
+            seq == next
+        });
+        (seq, is_new)
     }
 }
 
@@ -81,7 +77,7 @@ impl Application for Rooms {
         if settings.snapshot_millis > 0 {
             tokio::time::sleep(Duration::from_millis(settings.snapshot_millis)).await;
         }
-        let mut snapshot = serde_json::to_vec(&(settings, &room.log.lock().posts))?;
+        let mut snapshot = serde_json::to_vec(&(settings, &room.log.borrow().posts))?;
         snapshot.resize(snapshot.len() + settings.padding, b'\n');
         Ok(snapshot.into())
     }

@@ -5,20 +5,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
+use axum::extract::ws::WebSocketUpgrade;
 use axum::extract::ws::rejection::WebSocketUpgradeRejection;
-use axum::extract::ws::{self, WebSocket, WebSocketUpgrade};
-use axum::extract::{DefaultBodyLimit, Path, State};
-use axum::response::{IntoResponse, Response};
+use axum::extract::{DefaultBodyLimit, Path, RawQuery, State};
+use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{get, put};
 use axum::serve::ListenerExt;
 use axum::{Json, Router};
 use clap::Args;
-use http::StatusCode;
-use sojourn::handoff::{Credential, Handle, Host, NotHere};
+use http::{HeaderMap, StatusCode};
+use sojourn::handoff::{Credential, Handle, Host, NotHere, Relayed, Saving, Store};
 use tokio::net::TcpListener;
 
 use crate::protocol::{History, Notice, Post};
 use crate::rooms::{Room, Rooms, Settings};
+use crate::socket::{Client, Cursor};
 
 const MAX_POST: usize = 64 << 10;
 const MAX_PADDING: usize = 256 << 20;
@@ -43,6 +44,12 @@ pub struct Serve {
     /// Exit on being given the room of this name, to see a session quarantined
     #[arg(long, value_name = "ROOM")]
     crash_on: Option<String>,
+    /// Save rooms in s3://BUCKET/PREFIX, gs://…, az://… or file:///FOLDER
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+    /// When to save a room that has changed: after a time, or before-reply
+    #[arg(long, value_name = "WHEN", default_value = "5s", requires = "store")]
+    save: Saving,
 }
 
 struct App {
@@ -63,13 +70,16 @@ impl Serve {
         };
         let clients = bind(self.listen).await?;
         let handoff = bind(self.handoff_listen).await?;
-        let host = Host::new(
-            Rooms { refuse_moves: self.refuse_moves, crash_on: self.crash_on },
-            Credential::file(self.token_file),
-        );
+        let rooms = Rooms { refuse_moves: self.refuse_moves, crash_on: self.crash_on };
+        let credential = Credential::file(self.token_file);
+        let host = match &self.store {
+            Some(url) => Host::with_store(rooms, credential, Store::open(url).await?, self.save),
+            None => Host::new(rooms, credential),
+        };
         let router = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/rooms/{name}", get(read).post(write).delete(finish))
+            .route("/rooms/{name}/page", get(async || Html(include_str!("page.html"))))
             .route("/rooms/{name}/settings", put(configure))
             .layer(DefaultBodyLimit::max(MAX_POST))
             .with_state(Arc::new(App { host: host.clone(), name: self.name }));
@@ -99,41 +109,86 @@ impl IntoResponse for Elsewhere {
     }
 }
 
+impl App {
+    /// A gateway says which session it means. Any other client names it in the path.
+    async fn room(&self, name: &str, headers: &HeaderMap) -> Result<Handle<Room>, NotHere> {
+        match self.host.session_of(headers).await {
+            Some(found) => found,
+            None => self.host.session_by_key(name).await,
+        }
+    }
+}
+
+/// A failure here is not a 421, since the change may have been made.
+async fn once_saved(room: &Handle<Room>, answer: impl IntoResponse) -> Result<Response, Elsewhere> {
+    Ok(match room.saved().await {
+        Ok(()) => answer.into_response(),
+        Err(_) => (StatusCode::BAD_GATEWAY, "the room left before it was saved\n").into_response(),
+    })
+}
+
 async fn read(
     State(app): State<Arc<App>>,
     Path(name): Path<String>,
+    RawQuery(query): RawQuery,
+    headers: HeaderMap,
     upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>,
 ) -> Result<Response, Elsewhere> {
-    let handle = app.host.session(&name).await?;
-    if let Ok(upgrade) = upgrade {
-        let upgrade = upgrade.max_message_size(MAX_POST).read_buffer_size(4096);
-        return Ok(upgrade.on_upgrade(async move |socket| drop(converse(socket, handle).await)));
-    }
-    let room = handle.enter().await?;
-    Ok(Json(History { server: app.name.clone(), epoch: room.epoch().0, messages: room.messages() })
-        .into_response())
+    let handle = app.room(&name, &headers).await?;
+    let Ok(upgrade) = upgrade else {
+        let room = handle.read().await?;
+        let messages = room.log.borrow().since(0);
+        let history = History { server: app.name.clone(), epoch: room.epoch().0, messages };
+        drop(room);
+        return once_saved(&handle, Json(history)).await;
+    };
+    let mut relayed = Relayed::new(&headers, &handle);
+    let room = match &relayed {
+        Some(relayed) => relayed.enter(&handle).await?,
+        None => handle.read().await?,
+    };
+    let follows = query.is_some_and(|query| query == "follow").then(|| app.name.clone());
+    let is_new_follower = follows.is_some() && !relayed.as_ref().is_some_and(Relayed::is_resumed);
+    let cursor = Cursor {
+        told: if is_new_follower { 0 } else { room.log.borrow().len() },
+        log: room.log.subscribe(),
+    };
+    let header = relayed.as_mut().map(Relayed::accept);
+    relayed.iter().for_each(|relayed| relayed.listening(&handle));
+    drop(room);
+    let upgrade = upgrade.max_message_size(MAX_POST).read_buffer_size(4096).protocols(["rooms.v1"]);
+    let mut response = upgrade.on_upgrade(async move |socket| {
+        drop(Client { socket, room: handle, relayed, follows }.converse(cursor).await)
+    });
+    response.headers_mut().extend(header);
+    Ok(response)
 }
 
 async fn write(
     State(app): State<Arc<App>>,
     Path(name): Path<String>,
+    headers: HeaderMap,
     text: String,
-) -> Result<Json<Notice>, Elsewhere> {
-    let seq = app.host.session(&name).await?.enter().await?.append(Post { id: None, text }, 0);
-    Ok(Json(Notice::Ack { seq }))
+) -> Result<Response, Elsewhere> {
+    let room = app.room(&name, &headers).await?;
+    let (seq, _) = room.enter().await?.append(Post { id: None, text });
+    once_saved(&room, Json(Notice::Ack { seq })).await
 }
 
 async fn finish(
     State(app): State<Arc<App>>,
     Path(name): Path<String>,
-) -> Result<StatusCode, Elsewhere> {
-    app.host.session(&name).await?.enter().await?.finish();
-    Ok(StatusCode::ACCEPTED)
+    headers: HeaderMap,
+) -> Result<Response, Elsewhere> {
+    let room = app.room(&name, &headers).await?;
+    room.enter().await?.finish();
+    once_saved(&room, StatusCode::ACCEPTED).await
 }
 
 async fn configure(
     State(app): State<Arc<App>>,
     Path(name): Path<String>,
+    headers: HeaderMap,
     Json(settings): Json<Settings>,
 ) -> Result<Response, Elsewhere> {
     if settings.padding > MAX_PADDING {
@@ -143,46 +198,7 @@ async fn configure(
         )
             .into_response());
     }
-    *app.host.session(&name).await?.enter().await?.settings.lock() = settings;
-    Ok(StatusCode::NO_CONTENT.into_response())
-}
-
-async fn converse(mut socket: WebSocket, handle: Handle<Room>) -> anyhow::Result<()> {
-    let connection = rand::random::<u64>() | 1;
-    let send = async |socket: &mut WebSocket, notice: &Notice| {
-        anyhow::Ok(socket.send(serde_json::to_string(notice)?.into()).await?)
-    };
-    let mut news = match handle.enter().await {
-        Ok(room) => room.news.subscribe(),
-        Err(NotHere { address, .. }) => return send(&mut socket, &Notice::Moved { address }).await,
-    };
-    loop {
-        let notice = tokio::select! {
-            NotHere { address, .. } = handle.departed() => Notice::Moved { address },
-            item = news.recv() => match item? {
-                (from, _) if from == connection => continue,
-                (_, message) => Notice::Message(message),
-            },
-            frame = socket.recv() => match frame.transpose()? {
-                Some(ws::Message::Text(text)) => take(&handle, &text, connection).await,
-                Some(_) => continue,
-                None => return Ok(()),
-            },
-        };
-        send(&mut socket, &notice).await?;
-        if matches!(notice, Notice::Moved { .. }) {
-            return Ok(socket.send(ws::Message::Close(None)).await?);
-        }
-    }
-}
-
-/// A post is acknowledged only if it was appended under a guard, so every snapshot has it.
-async fn take(handle: &Handle<Room>, text: &str, connection: u64) -> Notice {
-    match (serde_json::from_str(text), handle.enter().await) {
-        (Ok(post), Ok(room)) => Notice::Ack { seq: room.append(post, connection) },
-        (Err(error), _) => {
-            Notice::Error { message: format!("send {{\"id\": …, \"text\": …}}: {error}") }
-        }
-        (_, Err(NotHere { address, .. })) => Notice::Moved { address },
-    }
+    let room = app.room(&name, &headers).await?;
+    *room.enter().await?.settings.lock() = settings;
+    once_saved(&room, StatusCode::NO_CONTENT).await
 }

@@ -35,6 +35,7 @@ pub struct Extras {
     pub key: Option<String>,
     pub parameters: BTreeMap<String, String>,
     pub expires: Option<Timestamp>,
+    pub idle_timeout: Option<Duration>,
 }
 
 impl SessionRecord {
@@ -68,6 +69,7 @@ impl From<Raw<Session>> for SessionRecord {
         let extras = spec.as_ref().ok().map(|spec| Extras {
             key: spec.key.clone(),
             parameters: spec.parameters.clone(),
+            idle_timeout: spec.idle_timeout.map(Duration::from),
             // The time of creation is cut to the second, and no session may end early.
             expires: spec.expire_after.and_then(|life| {
                 raw.created().checked_add(Duration::from(life) + Duration::from_secs(1)).ok()
@@ -104,6 +106,7 @@ impl From<Raw<SessionClaim>> for ClaimRecord {
 #[derive(Clone, Debug)]
 pub struct PoolRecord {
     pub id: Identity,
+    pub namespace: String,
     pub labels: Labels,
     pub spec: Result<(ServerPoolSpec, Policy), String>,
     /// If the spec cannot be used: enough of it to go on placing, draining and failing over.
@@ -124,6 +127,7 @@ impl From<Raw<ServerPool>> for PoolRecord {
         let spec = raw.spec().and_then(with_policy);
         Self {
             id: raw.identity(),
+            namespace: raw.metadata.namespace.clone().unwrap_or_default(),
             labels: raw.labels(),
             salvaged: spec.is_err().then(|| salvage(&raw.spec().ok()?)).flatten(),
             spec,

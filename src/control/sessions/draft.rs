@@ -3,10 +3,10 @@
 use jiff::Timestamp;
 
 use crate::api::reason::{
-    AbortReason, Cause, ConditionType, LossReason, Named, QuarantineReason, SessionReason,
-    WaitReason,
+    AbortReason, Cause, ConditionType, LossReason, Named, QuarantineReason, SaveReason,
+    SessionReason, WaitReason,
 };
-use crate::api::{Conditions, Holder, LastMove, Migration, SessionPhase, SessionStatus};
+use crate::api::{Condition, Conditions, Holder, LastMove, Migration, SessionPhase, SessionStatus};
 use crate::control::process::Process;
 use crate::control::records::{Identity, Version};
 use crate::engine::{Algorithm, Plan, Reason};
@@ -35,6 +35,35 @@ impl Ownership {
             == (stored.epoch, &stored.holder, &stored.moving_to)
             && (stored.moved_by.is_none() || stored.moved_by == self.moved_by)
     }
+}
+
+/// What a session's owner says of its saves.
+#[derive(PartialEq)]
+pub(super) struct SaveNews {
+    /// Of the state that it is about.
+    pub state_epoch: u64,
+    pub unsaved: Option<String>,
+    /// Of the save that the state began from.
+    pub saved_at: Option<Timestamp>,
+    /// The store had all that the owner before had.
+    pub complete: bool,
+}
+
+impl SaveNews {
+    /// Whether there is anything to say, or to take back.
+    pub fn bears_on(&self, status: &SessionStatus) -> bool {
+        let has = |kind| Condition::find(&status.conditions, kind).is_some();
+        self.unsaved.is_some()
+            || self.saved_at.is_some()
+            || has(ConditionType::Restored)
+            || has(ConditionType::Unsaved)
+    }
+}
+
+/// Whether the session's server has died, and it is not yet known what the store has.
+pub(super) fn is_restoring(status: &SessionStatus) -> bool {
+    Condition::find(&status.conditions, ConditionType::Restored)
+        .is_some_and(|restored| !restored.holds())
 }
 
 /// A status being changed.
@@ -157,10 +186,48 @@ impl Draft {
         self.raise_epoch(Epoch(self.status.epoch).next());
     }
 
-    pub fn lose_state(&mut self, loss: &Cause<LossReason>) {
+    /// The state in memory is gone. Where servers are `saving`, whether that is a loss is known only
+    /// once the next one has looked in the store.
+    pub fn lose_state(&mut self, loss: &Cause<LossReason>, saving: bool) {
+        let was_unsaved =
+            Condition::find(&self.status.conditions, ConditionType::Unsaved).is_some();
+        self.conditions().remove(ConditionType::Unsaved);
+        self.conditions().remove(ConditionType::Restored);
+        if saving && !was_unsaved {
+            let cause = SaveReason::Restoring.because(&loss.message);
+            return self.conditions().set(ConditionType::Restored, false, cause);
+        }
         // Set anew, so that its time is that of the latest loss.
         self.conditions().remove(ConditionType::StateLost);
         self.conditions().set(ConditionType::StateLost, true, loss.clone());
+    }
+
+    /// Takes what the owner says of the session's saves, and returns the loss that this shows.
+    pub fn saves(&mut self, news: &SaveNews) -> Option<Cause<LossReason>> {
+        if news.state_epoch != self.status.state_epoch {
+            return None;
+        }
+        let crash = Condition::find(&self.status.conditions, ConditionType::Restored);
+        let loss = crash.filter(|crash| !crash.holds() && !news.complete).map(|crash| {
+            match news.saved_at {
+                Some(time) => LossReason::ChangedSinceSave.because(format!(
+                    "{}, which had changed since the save of {time:.3}",
+                    crash.message
+                )),
+                None => LossReason::ServerGone
+                    .because(format!("{}, and there is no save", crash.message)),
+            }
+        });
+        if let Some(loss) = &loss {
+            self.lose_state(loss, false);
+        }
+        let restored = news
+            .saved_at
+            .map(|time| SaveReason::FromSave.because(format!("from the save of {time:.3}")));
+        self.conditions().flag(ConditionType::Restored, restored);
+        let unsaved = news.unsaved.as_ref().map(|cause| SaveReason::SaveFailed.because(cause));
+        self.conditions().flag(ConditionType::Unsaved, unsaved);
+        loss
     }
 
     /// What is wrong with the spec of a session that has a server all the same.

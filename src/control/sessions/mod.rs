@@ -9,6 +9,7 @@ mod dirty;
 mod draft;
 mod endings;
 mod failures;
+mod measures;
 mod moves;
 mod operation;
 mod processes;
@@ -39,10 +40,12 @@ use table::Table;
 use super::effect::{Effect, Report};
 use super::process::Process;
 use super::time::Now;
-use crate::api::{Holder, SessionPhase};
+use crate::api::{Holder, LoadFrom, SessionPhase};
 use crate::engine::{
-    Assignment, Decision, Gauges, Load, Mobility, Obstacle, Offer, Policy, Pool, SessionId, Usage,
+    Assignment, Availability, Decision, Gauges, Load, Mobility, Obstacle, Offer, Policy, Pool,
+    SessionId, Usage,
 };
+use crate::handoff::wire::PoolId;
 
 /// Status writes in flight. More gains the API server nothing.
 const WRITE_WINDOW: usize = 32;
@@ -53,6 +56,9 @@ pub struct Settings {
     pub policy: Policy,
     /// How long a handoff may take, if the pool has them.
     pub handoff_timeout: Option<Duration>,
+    pub load_from: LoadFrom,
+    /// What servers are told of the pool.
+    pub id: Option<PoolId>,
 }
 
 /// How a session's calls went, which is evidence about servers. These go by their UIDs.
@@ -96,6 +102,10 @@ pub struct Sessions {
     operator: u64,
     now: Now,
     handoff_timeout: Option<Duration>,
+    load_from: LoadFrom,
+    pool: Option<PoolId>,
+    /// The server that last answered has a store, so a crash may have lost nothing.
+    saving: bool,
     /// Says that there is no pool, if there is none. Its sessions are then only marked as pending.
     missing_pool: Option<String>,
     stopping: bool,
@@ -120,6 +130,9 @@ impl Sessions {
             operator,
             now: Now::default(),
             handoff_timeout: None,
+            load_from: LoadFrom::default(),
+            pool: None,
+            saving: false,
             missing_pool: None,
             stopping: false,
         }
@@ -131,7 +144,10 @@ impl Sessions {
         Self { missing_pool: Some(message), ..Self::new(0) }
     }
 
-    pub(super) fn configure(&mut self, Settings { policy, handoff_timeout }: Settings) {
+    pub(super) fn configure(
+        &mut self,
+        Settings { policy, handoff_timeout, load_from, id }: Settings,
+    ) {
         let (old, slot_ends) = (self.engine.policy(), self.now.elapsed + policy.slot);
         match self.engine.slot() {
             0 if old.slot != policy.slot => self.slots = Slots::new(slot_ends),
@@ -141,7 +157,13 @@ impl Sessions {
             self.table.iter().for_each(|(session, _)| self.dirty.mark(session, self.now.elapsed));
         }
         self.handoff_timeout = handoff_timeout;
+        self.pool = id;
         self.engine.set_policy(policy);
+        if std::mem::replace(&mut self.load_from, load_from) != load_from {
+            for session in self.table.iter().map(|(session, _)| session).collect::<Vec<_>>() {
+                self.weigh(session);
+            }
+        }
     }
 
     pub(super) fn set_servers(&mut self, servers: impl Iterator<Item = (Process, Offer)>) {
@@ -167,7 +189,11 @@ impl Sessions {
             self.timer_rang(ticket);
         }
         let in_doubt = self.processes.take_due_to_verify(now.elapsed);
-        self.effects.extend(in_doubt.map(|holder| Effect::Verify { holder, endpoint: None }));
+        self.effects.extend(in_doubt.map(|holder| Effect::Verify {
+            holder,
+            endpoint: None,
+            is_down: false,
+        }));
         let ended = self.slots.advance(now.elapsed, self.engine.policy().slot);
         if ended > 0 {
             self.engine.end_slots(ended);
@@ -269,6 +295,13 @@ impl Sessions {
         self.undrainable([uid].into_iter()).is_some()
     }
 
+    /// Whether the server with this UID is known to have no running process.
+    pub(super) fn is_down(&self, uid: &str) -> bool {
+        self.processes
+            .member(uid)
+            .is_some_and(|server| self.engine.offer(server).availability == Availability::Gone)
+    }
+
     pub fn last_loss(&self) -> Option<Timestamp> {
         self.last_loss
     }
@@ -348,6 +381,11 @@ impl Sessions {
     }
 
     fn report(&mut self, session: SessionId, report: Report) {
+        if matches!(report, Report::StateLost(_))
+            && self.table[session].record.status.as_ref().is_ok_and(draft::is_restoring)
+        {
+            return;
+        }
         self.effects.push_back(Effect::Report(self.table[session].record.id.clone(), report));
     }
 }

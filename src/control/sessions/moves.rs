@@ -205,6 +205,8 @@ impl Sessions {
                 .as_ref()
                 .map(|extras| extras.parameters.clone())
                 .unwrap_or_default(),
+            pool: self.pool.clone(),
+            idle_seconds: None,
         };
         Some(Request { endpoint: server.endpoint.clone()?, uid: record.id.uid.clone(), verb, call })
     }
@@ -256,7 +258,7 @@ impl Sessions {
                 draft.commit(to, epoch, handoff.reason, handoff.afresh);
                 draft.plan(plan);
                 if let Some(loss) = &handoff.loss {
-                    draft.lose_state(loss);
+                    draft.lose_state(loss, self.saving);
                 }
             }
             Some(Action::Abort { epoch }) => {

@@ -109,8 +109,16 @@ impl Processes {
         let by_instance =
             holder.instance.as_ref().and_then(|instance| self.instances.get(instance));
         let member = by_instance.or_else(|| self.members.get(&holder.uid)).copied();
+        // A member that died before it ever answered may have started again since, and be the holder.
+        let is_in_doubt = |server: ServerId| {
+            holder.instance.is_some()
+                && self.processes[&server].holder.instance.is_none()
+                && engine.offer(server).availability == Availability::Gone
+        };
         match (member, self.placeholders.get(holder)) {
-            (Some(server), _) if self.processes[&server].is(holder) => (server, false),
+            (Some(server), _) if self.processes[&server].is(holder) && !is_in_doubt(server) => {
+                (server, false)
+            }
             (_, Some(&placeholder)) => (placeholder, false),
             (Some(_), None) if holder.instance.is_none() => {
                 (self.placeholder(engine, holder, Availability::Gone), false)

@@ -24,6 +24,7 @@ impl Sessions {
             return;
         }
         self.suspects.answered(server, self.now.elapsed);
+        self.saving = inventory.saves;
         let limit = self.effects.len() + REPAIRS_AT_ONCE;
         let mut own = HashMap::with_capacity(inventory.sessions.len());
         for held in &inventory.sessions {
@@ -100,6 +101,9 @@ impl Sessions {
     fn check_own(&mut self, session: SessionId, held: &Held) {
         if held.epoch == self.epoch(session) && held.stage == Stage::Active {
             self.is_active(session);
+            if !held.finished {
+                self.measure(session, &held.measures);
+            }
         }
         if held.finished {
             self.endings.delete(session);

@@ -32,7 +32,7 @@ impl Sessions {
             (None, ..) => obstacle?,
             (Some(home), ..) if is_lost(home) => {
                 draft.orphan();
-                draft.lose_state(loss.insert(self.loss(home)));
+                draft.lose_state(loss.insert(self.loss(home)), self.saving);
                 obstacle?
             }
             (Some(home), ..) => {
@@ -41,7 +41,9 @@ impl Sessions {
                 })?;
                 draft.assigned(process);
                 draft.plan(plan);
-                return self.if_changed(session, draft).map(|status| (status, None));
+                let news = entry.measured.as_ref().and_then(|measured| measured.saves.as_ref());
+                let loss = news.and_then(|news| draft.saves(news));
+                return self.if_changed(session, draft).map(|status| (status, loss));
             }
         };
         draft.spec_problem(None);

@@ -7,7 +7,7 @@ use super::table::Entry;
 use crate::api::reason::{ConditionType, Named, WarningReason};
 use crate::api::{Holder, Observed};
 use crate::control::effect::{Effect, Report};
-use crate::control::event::Observation;
+
 use crate::control::records::SessionRecord;
 use crate::engine::{Demand, Mobility, ServerId, SessionId};
 
@@ -27,21 +27,6 @@ impl Sessions {
                     self.add(record);
                 }
             }
-        }
-    }
-
-    /// An observation stands in for the spec's geography until that is next edited.
-    pub fn observe_whereabouts(
-        &mut self,
-        name: &str,
-        Observation { whereabouts, motion }: Observation,
-    ) {
-        let Some(session) = self.table.id(name) else { return };
-        match self.engine.demand(session) {
-            demand if demand.motion == motion => self.engine.relocate(session, whereabouts),
-            demand => self
-                .engine
-                .update_session(session, Demand { whereabouts, motion, ..demand.clone() }),
         }
     }
 
@@ -90,6 +75,7 @@ impl Sessions {
                 demand.motion = observed.motion.clone();
             }
             self.engine.update_session(session, demand);
+            self.weigh(session);
         }
         self.status_changed(session);
         if record.wants != old.wants {
@@ -152,7 +138,11 @@ impl Sessions {
     fn find_process(&mut self, holder: &Holder) -> ServerId {
         let (server, in_doubt) = self.processes.find(&mut self.engine, holder);
         if in_doubt {
-            self.effects.push_back(Effect::Verify { holder: holder.clone(), endpoint: None });
+            self.effects.push_back(Effect::Verify {
+                holder: holder.clone(),
+                endpoint: None,
+                is_down: false,
+            });
         }
         server
     }

@@ -5,6 +5,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::measures::Measured;
 use super::operation::Operation;
 use super::rescue::{Fallback, Unserved};
 use crate::api::SessionPhase;
@@ -31,6 +32,7 @@ pub(super) struct Entry {
     pub unserved: Option<Box<Unserved>>,
     /// Its owner's latest inventory left it out, though it had been serving it.
     pub missed: bool,
+    pub measured: Option<Box<Measured>>,
 }
 
 #[derive(Default)]
@@ -96,6 +98,7 @@ impl Table {
             fallback: None,
             unserved: None,
             missed: false,
+            measured: None,
         };
         self.entries.insert(session, entry);
     }

@@ -72,8 +72,8 @@ fn crowded() -> Sessions {
     assert_eq!(play_turn(&mut sessions), CROWD);
     catch_up(&mut sessions, second(0));
     for number in 0..CROWD {
-        let observation = Observation { whereabouts: at(100.0), motion: None };
-        sessions.observe_whereabouts(&number.to_string(), observation);
+        let observation = Observation { whereabouts: Some(at(100.0)), ..Observation::default() };
+        sessions.observe(&number.to_string(), observation);
     }
     sessions
 }

@@ -130,8 +130,11 @@ impl World {
         };
         let (caller, answer) = match message {
             ForPod::Probe { request, leader, uid, endpoint } => {
-                let event =
-                    Event::Probed { uid, endpoint, answer: Ok(ledger.inventory(|_| false)) };
+                let event = Event::Probed {
+                    uid,
+                    endpoint,
+                    answer: Ok(ledger.inventory(|_| (false, Default::default()))),
+                };
                 return self.network.send(Message::Answer(request, leader, event));
             }
             ForPod::Call(caller, request) => {

@@ -266,7 +266,7 @@ impl Oracle {
     pub fn unsettled(api: &ApiServer, pods: &Deployment) -> Option<String> {
         let mut held = 0;
         for process in pods.processes() {
-            let inventory = process.ledger.inventory(|_| false);
+            let inventory = process.ledger.inventory(|_| (false, Default::default()));
             if inventory.sessions.len() > if inventory.draining { 0 } else { CAPACITY } {
                 return Some(format!("{inventory:?} holds too much"));
             }

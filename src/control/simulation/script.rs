@@ -93,6 +93,7 @@ impl World {
         self.deployment.roll(&mut self.api, false);
         let (id, spec) = (self.api.pools.identity(POOL), Ok((spec, policy)));
         self.api.pools.put(PoolRecord {
+            namespace: "default".to_owned(),
             id,
             spec,
             salvaged: None,

@@ -100,8 +100,11 @@ impl InFlight {
                     Some(Event::Changed { uid, changes: scope.changes(&endpoint, cursor).await })
                 });
             }
-            Effect::Verify { holder, endpoint } => self.ask(async move {
-                Event::Verified { gone: scope.is_gone(&holder, endpoint.as_ref()).await, holder }
+            Effect::Verify { holder, endpoint, is_down } => self.ask(async move {
+                Event::Verified {
+                    gone: scope.is_gone(&holder, endpoint.as_ref(), is_down).await,
+                    holder,
+                }
             }),
             Effect::WriteObject(write) => self.ask(async move {
                 Event::ObjectWritten {

@@ -148,11 +148,18 @@ impl Scope {
     }
 
     /// Whether `holder` is certainly gone, by fresh reads rather than by the caches.
-    pub(super) async fn is_gone(&self, holder: &Holder, endpoint: Option<&Endpoint>) -> bool {
-        if let Some((endpoint, instance)) = endpoint.zip(holder.instance.as_ref())
-            && let Ok(inventory) = self.probe(endpoint).await
-        {
-            return inventory.instance != *instance;
+    pub(super) async fn is_gone(
+        &self,
+        holder: &Holder,
+        endpoint: Option<&Endpoint>,
+        is_down: bool,
+    ) -> bool {
+        if let Some((endpoint, instance)) = endpoint.zip(holder.instance.as_ref()) {
+            match self.probe(endpoint).await {
+                Ok(inventory) => return inventory.instance != *instance,
+                Err(failure) if is_down && failure.sign == Sign::Absent => return true,
+                Err(_) => {}
+            }
         }
         let (cluster, Holder { name, uid, .. }) = (&self.context.cluster, holder);
         let found = tokio::try_join!(

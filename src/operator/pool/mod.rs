@@ -119,7 +119,7 @@ impl Feed {
             meter.count_observations(changes.observations.len());
         }
         events.extend(
-            changes.observations.into_iter().map(|(name, seen)| Event::Observed(name, seen)),
+            changes.observations.into_iter().map(|((name, ..), seen)| Event::Observed(name, seen)),
         );
         events
     }

@@ -222,7 +222,14 @@ impl Store {
         tables.inboxes.get(pool)?.post(|changes| {
             for (name, observation) in batch {
                 match names.and_then(|names| names.get(name.as_str())) {
-                    Some(known) => drop(changes.observations.insert(known.clone(), observation)),
+                    Some(known) => {
+                        let kind = (
+                            known.clone(),
+                            observation.source.clone(),
+                            observation.whereabouts.is_some(),
+                        );
+                        changes.observations.insert(kind, observation);
+                    }
                     None => unknown.push(name),
                 }
             }

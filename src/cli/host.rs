@@ -1,0 +1,90 @@
+//! `sojourn host`.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+
+use super::process::Logging;
+use super::run::listen_address;
+use super::values::{duration, size};
+use crate::handoff::{Credential, Saving, Store};
+use crate::host::{self, Options};
+use crate::relay::{Route, Routes};
+
+#[derive(Args)]
+pub struct Host {
+    /// Where clients connect
+    #[arg(long, value_name = "ADDR", default_value = ":7070", value_parser = listen_address)]
+    listen: SocketAddr,
+    /// Where the operator and other servers connect
+    #[arg(long, value_name = "ADDR", default_value = ":7071", value_parser = listen_address)]
+    handoff_listen: SocketAddr,
+    /// The file that holds the pool's handoff token
+    #[arg(long, value_name = "FILE", default_value = "/var/run/sojourn/token")]
+    token_file: PathBuf,
+    /// Where a request that has not come through a gateway names its session, such as '/rooms/{key}'; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    route: Vec<Route>,
+    /// Save sessions in s3://BUCKET/PREFIX, gs://…, az://… or file:///FOLDER
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+    /// When to save a session that has changed: after a time, or before-reply [default: 5s]
+    #[arg(long, value_name = "WHEN", requires = "store")]
+    save: Option<Saving>,
+    /// The port of a server that does not read $PORT [default: a free one]
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    server_port: Option<u16>,
+    /// How long the server may take to listen
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
+    start_timeout: Duration,
+    /// How long a move waits for a request that is under way
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
+    request_grace: Duration,
+    /// The largest WebSocket message from a client
+    #[arg(long, value_name = "SIZE", default_value = "32Mi", value_parser = size)]
+    max_message_size: usize,
+    #[command(flatten)]
+    logging: Logging,
+    /// The server, which has to listen on 127.0.0.1:$PORT
+    #[arg(last = true, required = true)]
+    command: Vec<OsString>,
+}
+
+impl Host {
+    pub async fn run(self) -> anyhow::Result<()> {
+        self.logging.start();
+        super::process::allow_many_connections();
+        let store = match &self.store {
+            Some(url) => Some((
+                Store::open(url).await?,
+                self.save.unwrap_or(Saving::Every(Duration::from_secs(5))),
+            )),
+            None => None,
+        };
+        let status = host::run(Options {
+            listen: self.listen,
+            handoff_listen: self.handoff_listen,
+            credential: Credential::file(self.token_file),
+            routes: Routes(self.route),
+            server_port: self.server_port,
+            start_timeout: self.start_timeout,
+            request_grace: self.request_grace,
+            max_message: self.max_message_size,
+            store,
+            command: self.command,
+        });
+        std::process::exit(status.await?)
+    }
+}
+
+/// For an init container, whose image has no `cp`.
+pub fn copy_self(to: &std::path::Path) -> anyhow::Result<()> {
+    use anyhow::Context;
+    let to = if to.is_dir() { to.join("sojourn") } else { to.to_owned() };
+    std::fs::copy(std::env::current_exe()?, &to)
+        .map(drop)
+        .with_context(|| format!("cannot write {}", to.display()))
+}

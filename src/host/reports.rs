@@ -1,0 +1,58 @@
+//! `$SOJOURN_REPORT_URL`, where the server says what its traffic does not show.
+
+use axum::Router;
+use axum::extract::{Path, State};
+use axum::routing::post;
+use bytes::Bytes;
+use http::StatusCode;
+use serde::Deserialize;
+
+use super::session::Server;
+use crate::handoff::Host;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Report {
+    load: Option<f64>,
+    busy: Option<bool>,
+    #[serde(default)]
+    changed: bool,
+    #[serde(default)]
+    finished: bool,
+}
+
+pub fn router(path: &str, host: Host<Server>) -> Router {
+    Router::new().route(&format!("{path}/{{name}}"), post(take)).with_state(host)
+}
+
+async fn take(
+    State(host): State<Host<Server>>,
+    Path(name): Path<String>,
+    body: Bytes,
+) -> Result<StatusCode, (StatusCode, String)> {
+    let malformed = |cause: String| (StatusCode::BAD_REQUEST, format!("{cause}\n"));
+    let report: Report = serde_json::from_slice(&body)
+        .map_err(|error| malformed(format!("send a JSON object: {error}")))?;
+    if report.load.is_some_and(|load| load < 0.0) {
+        return Err(malformed("a load cannot be negative".to_owned()));
+    }
+    let session = host
+        .resident(&name)
+        .ok_or((StatusCode::NOT_FOUND, "no session here has this name\n".to_owned()))?;
+    if let Some(load) = report.load {
+        session.report_load(load);
+    }
+    if let Some(busy) = report.busy {
+        session.report_busy(busy);
+    }
+    if report.changed {
+        session.touch(true);
+    }
+    if report.finished && !session.finish() {
+        return Err((
+            StatusCode::CONFLICT,
+            "the session is being moved: its next server can end it\n".to_owned(),
+        ));
+    }
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,15 @@
+//! What the host and the gateway share: finding a request's key, and passing HTTP and WebSocket
+//! frames on without changing them.
+
+mod budget;
+mod frames;
+pub mod http;
+mod pipe;
+mod route;
+
+pub use budget::{Budget, Charge};
+#[cfg(test)]
+pub use frames::Frames;
+pub use frames::{Fault, Messages, Side, Unit};
+pub use pipe::Pipe;
+pub use route::{Route, Routes};

@@ -1,0 +1,239 @@
+//! Servers under `sojourn host`, gateways, and a store.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::process::Command;
+
+use super::*;
+
+/// The route of every server that the tests use.
+pub const ROUTE: &str = "--route=/rooms/{key}";
+
+pub struct Gateway {
+    pub process: Process,
+    pub address: String,
+    pub ip: Ipv4Addr,
+}
+
+impl Gateway {
+    pub fn url(&self, rest: &str) -> String {
+        format!("http://{}/rooms/{rest}", self.address)
+    }
+
+    pub fn socket_url(&self, rest: &str) -> String {
+        format!("ws://{}/rooms/{rest}", self.address)
+    }
+
+    /// See [`Metrics::sum`].
+    pub async fn metric(&self, query: &str) -> f64 {
+        let answer = http().get(format!("http://{}:17091/metrics", self.ip)).send().await.unwrap();
+        Metrics::parse(&answer.text().await.unwrap()).sum(query)
+    }
+}
+
+/// The folder in which `tests/tools/install` has put what the examples depend on.
+fn examples() -> PathBuf {
+    let tools = std::env::var_os("SOJOURN_TOOLS").unwrap();
+    std::env::split_paths(&tools)
+        .find(|folder| folder.join("node_modules").exists())
+        .expect("the examples' packages are installed")
+}
+
+pub fn python(script: &str) -> Vec<String> {
+    [examples().join("python/bin/python"), checkout(script)]
+        .map(|path| path.display().to_string())
+        .into()
+}
+
+pub fn hub() -> Vec<String> {
+    vec![examples().join("hub").display().to_string()]
+}
+
+pub fn command(words: &[String]) -> Command {
+    let mut command = tool(&words[0]);
+    command.args(&words[1..]);
+    command
+}
+
+/// The arguments of `sojourn` that run `server` under the host.
+pub fn hosted(flags: &[&str], server: &[String]) -> Vec<String> {
+    let own = ["host", ROUTE].into_iter().chain(flags.iter().copied()).chain(["--"]);
+    own.map(str::to_owned).chain(server.iter().cloned()).collect()
+}
+
+pub fn borrowed(words: &[String]) -> Vec<&str> {
+    words.iter().map(String::as_str).collect()
+}
+
+impl Space {
+    /// The command that runs a script of the checkout, from where it finds its packages.
+    pub fn node(&self, script: &str) -> Vec<String> {
+        let copy = self.file(&script.replace('/', "-").replace(".js", ".mjs"));
+        if !copy.exists() {
+            let _may_exist = std::os::unix::fs::symlink(
+                examples().join("node_modules"),
+                self.file("node_modules"),
+            );
+            std::fs::copy(checkout(script), &copy).unwrap();
+        }
+        vec!["node".to_owned(), copy.display().to_string()]
+    }
+
+    pub fn odd_server(&self, flaw: &str) -> Vec<String> {
+        [self.node("tests/programs/odd-server.js"), vec![flaw.to_owned()]].concat()
+    }
+
+    /// Like [`room_server`](Self::room_server), for the odd server under the host.
+    pub async fn host(&self, name: &str, flaw: &str, flags: &[&str]) -> RoomServer {
+        self.room_server(name, &borrowed(&hosted(flags, &self.odd_server(flaw)))).await
+    }
+
+    /// Applies the `rooms` example with other arguments, and waits for its three pods.
+    pub async fn deploy(&self, arguments: &[String]) {
+        let example =
+            read("deploy/examples/rooms.yaml").replace("[serve]", &json!(arguments).to_string());
+        self.apply(&example.split("---\n").take(2).collect::<Vec<_>>().join("---\n")).await;
+        self.until_ready_servers(3).await;
+    }
+
+    /// A gateway for the pool `rooms`. It lets anyone in unless `arguments` say otherwise.
+    pub async fn gateway(&self, arguments: &[&str]) -> Gateway {
+        self.gateway_at(&format!("{}:17090", loopback()), arguments).await
+    }
+
+    pub async fn gateway_at(&self, address: &str, arguments: &[&str]) -> Gateway {
+        let (ip, mut command) = (loopback(), self.command("sojourn"));
+        let lacks = |flag: &str| !arguments.iter().any(|argument| argument.starts_with(flag));
+        command.args([
+            "gateway",
+            ROUTE,
+            "-n",
+            &self.name,
+            "--listen",
+            address,
+            "--metrics-listen",
+            &format!("{ip}:17091"),
+        ]);
+        command
+            .args(arguments)
+            .args(lacks("--authorize").then_some("--anyone"))
+            .args(lacks("--pool").then_some("--pool=rooms"));
+        let process = Process::start(&mut command, &self.file(&format!("gateway-{ip}.log")));
+        until_listening(address).await;
+        Gateway { process, address: address.to_owned(), ip }
+    }
+
+    /// The API path of the Session that a gateway makes for `key`.
+    pub fn keyed(&self, key: &str) -> String {
+        format!("sessions/{}", sojourn::api::session_name("rooms", key))
+    }
+
+    /// Asks for a move to the server after the session's own in `servers`, and waits for it.
+    pub async fn move_on(&self, session: &str, servers: &[String]) {
+        let status = self.until_status(session, |status| status["phase"] == "Assigned").await;
+        let own = servers.iter().position(|server| status["server"] == *server).unwrap_or(0);
+        let request = format!("{}@{}", servers[(own + 1) % servers.len()], status["epoch"]);
+        self.patch(
+            session,
+            json!({ "metadata": { "annotations": { "sojourn.dev/move-to": request } } }),
+        )
+        .await;
+        let refusals = format!(
+            "events?fieldSelector=involvedObject.name={},reason=MoveRefused",
+            &session["sessions/".len()..]
+        );
+        let moved = tokio::time::timeout(
+            seconds(45),
+            self.until_status(session, |now| now["epoch"] != status["epoch"]),
+        );
+        if moved.await.is_err() {
+            panic!("{session} did not go to {request}: {:?}", self.list(&refusals).await);
+        }
+    }
+
+    pub async fn restart(&self, workload: &str) {
+        self.run(&format!("kubectl rollout restart {workload}")).await.ok();
+        self.run(&format!("kubectl rollout status {workload} --timeout=3m")).await.ok();
+    }
+
+    pub async fn restart_rooms(&self) {
+        self.restart("deployment/rooms").await;
+        until(
+            "the old pods have gone",
+            async || self.list("pods?labelSelector=app=rooms").await.len(),
+            |count| *count == 3,
+        )
+        .await;
+    }
+
+    /// A rollout, a drain and a scale-in of the Deployment `rooms`.
+    pub async fn shake(&self) {
+        self.restart_rooms().await;
+        let pod = self.pods("app=rooms").await.remove(0);
+        self.run(&format!("sojourn drain {pod}")).await.ok();
+        self.run(&format!("sojourn uncordon {pod}")).await.ok();
+        self.run("kubectl scale deployment/rooms --replicas=2").await.ok();
+        until(
+            "a pod has gone",
+            async || self.list("pods?labelSelector=app=rooms").await.len(),
+            |count| *count == 2,
+        )
+        .await;
+        self.until_placed().await;
+    }
+}
+
+/// SeaweedFS, with the bucket `saves`.
+pub struct S3 {
+    pub process: Process,
+    pub endpoint: String,
+}
+
+impl S3 {
+    pub const URL: &str = "s3://saves/prefix";
+    const CREDENTIALS: [(&str, &str); 2] =
+        [("AWS_ACCESS_KEY_ID", "tests"), ("AWS_SECRET_ACCESS_KEY", "not-a-secret")];
+
+    pub async fn start(space: &Space) -> Self {
+        let (ip, folder, mut weed) = (loopback(), space.file("weed"), tool("weed"));
+        std::fs::create_dir(&folder).unwrap();
+        weed.current_dir(&folder).envs(Self::CREDENTIALS).args([
+            "server",
+            "-dir=.",
+            "-s3",
+            "-master.telemetry=false",
+            "-master.peers=none",
+        ]);
+        weed.args([format!("-ip={ip}"), format!("-ip.bind={ip}")]).args([
+            "-master.volumeSizeLimitMB=256",
+            "-volume.max=20",
+            "-volume.minFreeSpace=0",
+        ]);
+        let process = Process::start(&mut weed, &space.file("weed.log"));
+        let write = async || {
+            http()
+                .put(format!("http://{ip}:8888/buckets/saves/ready"))
+                .body("x".repeat(9999))
+                .send()
+                .await
+                .is_ok_and(|answer| answer.status().is_success())
+        };
+        until("SeaweedFS takes writes", write, |taken| *taken).await;
+        until_listening((ip, 8333)).await;
+        Self { process, endpoint: format!("http://{ip}:8333") }
+    }
+
+    /// For the processes that use it.
+    pub fn environment(&self) -> Vec<(String, String)> {
+        let place = [
+            ("AWS_ENDPOINT", self.endpoint.as_str()),
+            ("AWS_ALLOW_HTTP", "true"),
+            ("AWS_TIMEOUT", "3s"),
+        ];
+        Self::CREDENTIALS
+            .into_iter()
+            .chain(place)
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .collect()
+    }
+}
