@@ -52,6 +52,13 @@ spec:
                 minimum: 0.0
                 nullable: true
                 type: number
+              claimOrder:
+                description: The order of SessionClaims that are made at the same time.
+                enum:
+                - Arrow
+                - NearestNext
+                nullable: true
+                type: string
               fleet:
                 description: Keeps the number of servers fixed, and moves them to where they are needed.
                 nullable: true
@@ -286,6 +293,7 @@ spec:
                     - CPRConstant
                     - CPRLog
                     - CPRLinear
+                    - Pack
                     type: string
                   alpha:
                     description: "For the DTrack, CTrack and motion-aware algorithms: move after losing this many times the move cost. 1 if left out."

@@ -23,8 +23,8 @@ pub(crate) use convert::{Geography, Invalid, Observed};
 pub use fleet::{Fleet, FleetAlgorithm, ServiceCost};
 pub use keys::session_name;
 pub use pool::{
-    Handoff, Link, LoadFrom, MigrationPolicy, Placement, Scaling, ServerPool, ServerPoolSpec,
-    ServerPoolStatus, Site, Workload,
+    ClaimOrder, Handoff, Link, LoadFrom, MigrationPolicy, Placement, Scaling, ServerPool,
+    ServerPoolSpec, ServerPoolStatus, Site, Workload,
 };
 pub use server::{Server, ServerPhase, ServerSpec, ServerStatus};
 pub use session::{

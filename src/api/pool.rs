@@ -93,6 +93,20 @@ pub struct ServerPoolSpec {
     /// Keeps the number of servers fixed, and moves them to where they are needed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fleet: Option<Fleet>,
+    /// The order of SessionClaims that are made at the same time: Arrow or NearestNext. Arrow if left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub claim_order: Option<ClaimOrder>,
+}
+
+/// The order of SessionClaims that are made at the same time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum ClaimOrder {
+    /// A shortest walk of a tree over the sites, which has a proven bound.
+    #[default]
+    Arrow,
+    /// Always the nearest site next, which usually travels less.
+    NearestNext,
 }
 
 /// Where a session's load comes from.

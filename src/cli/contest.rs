@@ -60,12 +60,25 @@ impl Contest {
         suited: &[Algorithm],
         seeds: Vec<u64>,
     ) -> anyhow::Result<()> {
+        self.show(title, &self.play(workload, policy, suited, seeds)?)
+    }
+
+    pub fn play(
+        &self,
+        workload: &dyn Workload,
+        policy: Policy,
+        suited: &[Algorithm],
+        seeds: Vec<u64>,
+    ) -> anyhow::Result<Report> {
         let algorithms =
             if self.algorithm.is_empty() { suited.to_vec() } else { self.algorithm.clone() };
-        let report = with_progress_bar(&Experiment { workload, policy, algorithms, seeds })?;
-        self.output.show(&report, describe)?;
+        with_progress_bar(&Experiment { workload, policy, algorithms, seeds })
+    }
+
+    pub fn show(&self, title: &str, report: &Report) -> anyhow::Result<()> {
+        self.output.show(report, describe)?;
         if let Some(path) = &self.plot {
-            std::fs::write(path, sim::draw(&report, title)?)
+            std::fs::write(path, sim::draw(report, title)?)
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
         Ok(())

@@ -12,7 +12,7 @@ use super::values::{one_of, within};
 use crate::engine::{Algorithm, Load, Policy};
 use crate::sim::Workload;
 use crate::sim::workloads::{
-    Arrivals, Cadences, Cascade, Chase, Chatroom, Decoy, Mesh, Packing, Topology, Unrelated,
+    Arrivals, Cadences, Cascade, Chase, Chatroom, Decoy, Mesh, Mixed, Packing, Topology, Unrelated,
 };
 
 /// The move cost of the nomadic paper's workloads.
@@ -99,6 +99,15 @@ enum Scenario {
         /// The longest cadence is 2 to this power
         #[arg(long, default_value_t = 10, value_parser = within(1..=14u32))]
         doublings: u32,
+    },
+    /// Sessions of mixed loads come and go, in a pool that swells and shrinks
+    Mixed {
+        /// How many sessions at the most
+        #[arg(long, default_value_t = 1000, value_parser = within(4..=100_000usize))]
+        sessions: usize,
+        /// The largest load, in hundredths of a server
+        #[arg(long, default_value_t = 10.0, value_parser = within(0.1..=100.0))]
+        largest: f64,
     },
     /// The inputs of the packing paper's lemmas against its baselines
     Cascade {
@@ -211,6 +220,12 @@ impl Simulate {
                 "Packing",
                 &Packing { sessions, cadences, arrivals, doublings },
                 &packers[..3],
+                seeds,
+            ),
+            Scenario::Mixed { sessions, largest } => run(
+                "Mixed loads",
+                &Mixed { sessions, largest },
+                &[Algorithm::Pack, Algorithm::BestFit, Algorithm::CPRConstant],
                 seeds,
             ),
             Scenario::Cascade { lemma, depth } => run(

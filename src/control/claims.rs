@@ -13,9 +13,9 @@ use super::sessions::Sessions;
 use super::time::Now;
 use super::writes::Urgency;
 use crate::api::reason::{Cause, ClaimReason, ConditionType, Named};
-use crate::api::{ClaimPhase, Conditions, SessionClaimSpec, SessionClaimStatus};
+use crate::api::{ClaimOrder, ClaimPhase, Conditions, SessionClaimSpec, SessionClaimStatus};
 use crate::engine::Point;
-use crate::engine::claims::{Claim, Tree, order};
+use crate::engine::claims::{Claim, Tree, nearest_next, order};
 
 /// Any seed is as good as another; a fixed one gives every leader the same tree.
 const SEED: u64 = 0;
@@ -24,6 +24,7 @@ type Entry<'a> = (&'a ClaimRecord, &'a SessionClaimSpec);
 
 #[derive(Default)]
 pub struct Claims {
+    pub order: ClaimOrder,
     sites: Vec<(String, Option<Point>)>,
     tree: Option<Tree>,
     queues: HashMap<String, Queue>,
@@ -113,9 +114,7 @@ impl Claims {
         if sites != self.sites {
             (self.sites, self.tree) = (sites, None);
         }
-        let tree = self.tree.get_or_insert_with(|| {
-            Tree::embed(&self.sites.iter().map(|(_, point)| *point).collect::<Vec<_>>(), SEED)
-        });
+        let points: Vec<_> = self.sites.iter().map(|(_, point)| *point).collect();
         let number = |site: &str| self.sites.iter().position(|(name, _)| name == site).unwrap_or(0);
         let last = entries
             .iter()
@@ -131,7 +130,20 @@ impl Claims {
             new.iter().map(|(_, spec)| Claim { site: number(&spec.site), time: 0.0 }).collect();
         let (mut turn, mut predecessor) =
             last.map_or((0, None), |(turn, (claim, _))| (turn, Some(claim.id.name.to_string())));
-        for index in order(tree, tail, &claims, |length| length) {
+        let order = match self.order {
+            ClaimOrder::Arrow => order(
+                self.tree.get_or_insert_with(|| Tree::embed(&points, SEED)),
+                tail,
+                &claims,
+                |length| length,
+            ),
+            ClaimOrder::NearestNext => nearest_next(
+                &points,
+                tail,
+                &claims.iter().map(|claim| claim.site).collect::<Vec<_>>(),
+            ),
+        };
+        for index in order {
             turn += 1;
             queue.decided.insert(
                 new[index].0.id.uid.clone(),

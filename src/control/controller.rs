@@ -281,6 +281,7 @@ impl Controller {
             });
             let (policy, load_from) = (policy.clone(), spec.load_from.unwrap_or_default());
             self.sessions.configure(Settings { policy, handoff_timeout, load_from, id });
+            self.claims.order = spec.claim_order.unwrap_or_default();
             self.pool.spec = Some(spec.clone());
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::geo::Space;
+use super::geo::{Space, within_half_a_turn};
 use super::table::Column;
 use super::{Availability, Index, Load, Offer, Point, Policy, ServerId};
 
@@ -29,7 +29,7 @@ pub(super) struct Atlas {
     pub unlocated: Vec<Spot>,
     /// The kind of coordinates in use, if any server has a location.
     pub space: Option<Space>,
-    /// The corners of the smallest map that shows every server.
+    /// The corners of the smallest map that shows every server. Its longitudes may go beyond 180.
     bounds: [[f64; 2]; 2],
     pub server_names: BTreeSet<String>,
     pub site_names: BTreeSet<String>,
@@ -79,13 +79,21 @@ impl Atlas {
         if atlas.largest_capacity == Load::ZERO {
             atlas.largest_capacity = Load::ONE;
         }
+        if atlas.space == Some(Space::Globe) {
+            [atlas.bounds[0][0], atlas.bounds[1][0]] =
+                span_of_longitudes(located.iter().map(|(at, _)| at.on_map()[0]).collect());
+        }
         atlas.located = Index::new(&located);
         atlas
     }
 
     /// How many times `step` can be taken on the map, from `from`, before every server is behind.
-    pub fn steps_to_edge(&self, from: [f64; 2], step: [f64; 2]) -> f64 {
+    pub fn steps_to_edge(&self, mut from: [f64; 2], step: [f64; 2]) -> f64 {
         let [low, high] = self.bounds;
+        if self.space == Some(Space::Globe) {
+            let middle = (low[0] + high[0]) / 2.0;
+            from[0] = middle + within_half_a_turn(from[0] - middle);
+        }
         // Servers in a row have no edges across it.
         let axes = (0..2).filter(|&axis| step[axis] != 0.0 && low[axis] < high[axis]);
         let edge = |axis: usize| if step[axis] > 0.0 { high[axis] } else { low[axis] };
@@ -105,4 +113,12 @@ impl Atlas {
     pub fn servers_at(&self, spot: Spot) -> &[ServerId] {
         self.neighbours.get(spot.0).map_or(&[], Vec::as_slice)
     }
+}
+
+/// West and east: the map's edge is in the widest gap, which need not be at the date line.
+fn span_of_longitudes(mut longitudes: Vec<f64>) -> [f64; 2] {
+    longitudes.sort_by(f64::total_cmp);
+    longitudes.extend(longitudes.first().map(|first| first + 360.0));
+    let widest = longitudes.windows(2).max_by(|a, b| (a[1] - a[0]).total_cmp(&(b[1] - b[0])));
+    widest.map_or([0.0; 2], |gap| [gap[1] - 360.0, gap[0]])
 }

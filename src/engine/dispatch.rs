@@ -14,6 +14,11 @@ use super::{
 /// departure from costing a look at every session; a session past it only moves later.
 const SECOND_LOOKS_PER_SLOT: usize = 1024;
 
+/// After this long, room is held for a waiting session, so that smaller ones cannot pass it for ever.
+const LONG_WAIT_SECONDS: f64 = 10.0;
+/// How many of those who have waited longest are looked at for that.
+const HOLD_TRIES: usize = 16;
+
 pub(super) struct Dispatcher {
     pub strategy: Box<dyn Strategy>,
     /// Sessions with no live server.
@@ -25,6 +30,7 @@ pub(super) struct Dispatcher {
     /// Sessions of either kind that found no room, and the obstacle last reported for each.
     waiting: WaitingRoom,
     reported: Column<SessionId, Option<Obstacle>>,
+    waiting_since: Column<SessionId, Option<Slot>>,
     untold: Queue,
     /// No waiting session has a smaller load.
     least_waiting: Load,
@@ -49,6 +55,7 @@ impl Dispatcher {
             evicted: Lane::default(),
             waiting: WaitingRoom::default(),
             reported: Column::default(),
+            waiting_since: Column::default(),
             untold: Queue::default(),
             least_waiting: Load::UNLIMITED,
             worst_waiting: Tier::Open,
@@ -141,13 +148,27 @@ impl Dispatcher {
         self.crowded_out.leave(session);
     }
 
-    pub fn start_slot(&mut self, world: &World) {
+    pub fn start_slot(&mut self, world: &mut World) {
+        self.hold_room(world);
         while let Some(session) = self.alarms.pop_due(world.slot) {
             self.due.push(session);
         }
         let second_looks = std::iter::from_fn(|| self.crowded_out.call(world.room_version));
         second_looks.take(SECOND_LOOKS_PER_SLOT).for_each(|session| self.due.push(session));
         self.strategy.start_slot(world);
+    }
+
+    fn hold_room(&self, world: &mut World) {
+        let has_waited_long = |&session: &SessionId| {
+            let since = self.waiting_since.get(session).copied().flatten();
+            since.is_some_and(|since| {
+                (world.slot - since) as f64 * world.slot_seconds() >= LONG_WAIT_SECONDS
+            }) && self.reported.get(session) == Some(&Some(Obstacle::NoRoom))
+        };
+        let mut longest = self.waiting.iter().take(HOLD_TRIES).filter(has_waited_long);
+        let held = longest.find_map(|session| Some((session, world.nearest_fit(session)?)));
+        drop(longest);
+        world.hold_room(held);
     }
 
     pub fn next_busy_slot(&self, world: &World) -> Option<Slot> {
@@ -288,6 +309,7 @@ impl Dispatcher {
         to: ServerId,
         reason: Reason,
     ) -> Decision {
+        world.release_room(session);
         world.reserve(session, to, reason);
         self.strategy.reserved(world, session, to);
         Decision::Assign(Assignment { session, from: world.home(session), to, reason })
@@ -324,6 +346,7 @@ impl Dispatcher {
         if self.waiting.is_empty() {
             (self.least_waiting, self.worst_waiting) = (Load::UNLIMITED, Tier::Open);
         }
+        self.waiting_since.at(session).get_or_insert(world.slot);
         self.waiting.enter(session, world.is_being_drained(session));
         let choices = world.choices(session, world.compulsion(session).unwrap_or(Reason::Placed));
         self.worst_waiting = choices.map(|among| among.worst).fold(self.worst_waiting, Tier::max);
@@ -338,6 +361,7 @@ impl Dispatcher {
 
     fn stop_waiting(&mut self, session: SessionId) {
         self.waiting.leave(session);
+        self.waiting_since.take(session);
         self.reported.take(session);
     }
 

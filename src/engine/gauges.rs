@@ -55,7 +55,7 @@ impl Pool {
     pub fn servers_needed(&mut self, capacity: Load) -> usize {
         let (world, _) = self.current();
         // A packing algorithm's own count is the one that can be reached.
-        let packed = world.policy.algorithm.schedules();
+        let packed = world.policy.algorithm.packs();
         let unpacked =
             world.sessions.ids().filter(|&session| !packed || world.home(session).is_none());
         let active =

@@ -40,6 +40,11 @@ impl Point {
         (self.space == other.space).then(|| self.space.arc(length(self.offset_to(other))))
     }
 
+    /// The straight distance, which on the globe is a little less, and much quicker to work out.
+    pub(super) fn chord(self, other: Self) -> f64 {
+        length(self.offset_to(other))
+    }
+
     pub(crate) fn space(self) -> Space {
         self.space
     }
@@ -51,6 +56,12 @@ impl Point {
             Space::Plane => [x, y],
             Space::Globe => [y.atan2(x).to_degrees(), z.atan2(x.hypot(y)).to_degrees()],
         }
+    }
+
+    /// The difference in [`on_map`](Self::on_map), the short way round the globe.
+    pub(super) fn step_on_map_to(self, other: Self) -> [f64; 2] {
+        let ([x, y], [to_x, to_y]) = (self.on_map(), other.on_map());
+        [if self.space == Space::Globe { within_half_a_turn(to_x - x) } else { to_x - x }, to_y - y]
     }
 
     pub(super) fn vector(self) -> [f64; 3] {
@@ -102,6 +113,10 @@ impl Space {
             Self::Globe => Point::globe(north, east),
         }
     }
+}
+
+pub(super) fn within_half_a_turn(degrees: f64) -> f64 {
+    degrees - 360.0 * (degrees / 360.0).round()
 }
 
 pub(super) fn dot(a: [f64; 3], b: [f64; 3]) -> f64 {

@@ -58,6 +58,10 @@ impl<T: Copy> Index<T> {
             .map(move |(entry, squared)| (centre.space().arc(squared.sqrt()) / SLACK, entry.data))
     }
 
+    pub fn shadow(&self, vector: [f64; 3]) -> [f64; 2] {
+        self.axes.map(|axis| vector[axis])
+    }
+
     pub fn nearest(&self, centre: Point) -> Option<T> {
         let (mut least, mut nearest) = (f64::INFINITY, None);
         for (floor, (point, value)) in self.outwards(centre) {

@@ -25,6 +25,7 @@
 mod agenda;
 mod algorithms;
 mod atlas;
+mod centres;
 pub(crate) mod claims;
 mod costs;
 mod dispatch;
@@ -46,6 +47,7 @@ mod world;
 
 pub use algorithms::Algorithm;
 pub(crate) use algorithms::Input;
+pub(crate) use centres::centres;
 pub use gauges::Gauges;
 pub use geo::Point;
 pub(crate) use geo::Space;

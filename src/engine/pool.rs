@@ -156,6 +156,7 @@ impl Pool {
         self.unassign(session);
         self.forget_setbacks(session);
         self.dispatcher.forget(session);
+        self.world.release_room(session);
         self.world.sessions.remove(session);
     }
 
@@ -281,7 +282,7 @@ impl Pool {
                 self.dispatcher.review_soon(session);
             }
         }
-        self.dispatcher.start_slot(&self.world);
+        self.dispatcher.start_slot(&mut self.world);
     }
 
     /// Charges hold cost for `count` slots on the servers where the sessions now are, and moves

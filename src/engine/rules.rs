@@ -1,6 +1,6 @@
 //! The hard rules: where a session may go, and when it has to leave.
 
-use super::world::{Among, Tier, World};
+use super::world::{Among, Booking, Tier, World};
 use super::{Availability, Exclusion, Load, Mobility, Obstacle, Reason, ServerId, SessionId};
 
 impl World {
@@ -31,9 +31,36 @@ impl World {
             return Some(Exclusion::Unselected);
         }
         let room = if overflow > 0.0 { candidate.room_with(overflow) } else { candidate.room() };
+        let room = room - self.held_from(session, server);
         let over = room == Load::ZERO && candidate.is_overbooked();
         let full = (over || self.load_on(session, server) > room).then_some(Exclusion::Full);
         full.or_else(|| self.is_claimed_elsewhere(session, server).then_some(Exclusion::Claimed))
+    }
+
+    /// The room on `server` that is held for another session. A drain yields only to another drain.
+    fn held_from(&self, session: SessionId, server: ServerId) -> Load {
+        let binds = |&(holder, booking): &(SessionId, Booking)| {
+            booking.server == server
+                && holder != session
+                && (self.is_being_drained(holder) || !self.is_being_drained(session))
+        };
+        self.held.filter(binds).map_or(Load::ZERO, |(_, booking)| booking.load)
+    }
+
+    /// Where room for `session` would be gathered soonest: the server, of those that could ever
+    /// take it, that lacks least.
+    pub fn nearest_fit(&self, session: SessionId) -> Option<Booking> {
+        let could_fit = self.servers.iter().filter(|&(id, server)| {
+            server.takes_sessions()
+                && self.home(session) != Some(id)
+                && self.selects(session, id)
+                && !self.is_claimed_elsewhere(session, id)
+                && self.peak_load_on(session, id) <= server.capacity()
+        });
+        let is_new = |id| self.held.is_none_or(|(_, booking)| booking.server != id);
+        let (server, _) = could_fit
+            .min_by_key(|&(id, server)| (self.load_on(session, id) - server.room(), is_new(id)))?;
+        Some(Booking { server, load: self.load_on(session, server) })
     }
 
     fn is_claimed_elsewhere(&self, session: SessionId, server: ServerId) -> bool {

@@ -186,6 +186,9 @@ pub(super) struct World {
     /// The servers to which each session has failed to move since it last settled.
     pub tried: BTreeMap<SessionId, Vec<ServerId>>,
     pub draining: BTreeSet<ServerId>,
+    /// Room that is being gathered for a session that has waited long.
+    pub held: Option<(SessionId, Booking)>,
+    placed: usize,
     vacancies: Column<ServerId, Load>,
     /// Where each placed session is among the residents of its server.
     ranks: Column<SessionId, u32>,
@@ -265,6 +268,11 @@ impl World {
         self.rates.total()
     }
 
+    /// Of the placed sessions.
+    pub fn mean_load(&self) -> f64 {
+        self.least_total.get() / self.placed.max(1) as f64
+    }
+
     /// What loads on `server` are measured against, to compare servers of different sizes.
     pub fn size(&self, server: ServerId) -> f64 {
         let capacity = self.servers[server].offer.capacity.unwrap_or(self.atlas.largest_capacity);
@@ -292,6 +300,7 @@ impl World {
         let host = &mut self.servers[server];
         resident.least_load = least_load;
         self.least_total += least_load;
+        self.placed += 1;
         resident.home = Some(Booking { server, load });
         *self.ranks.at(session) = host.residents.len() as u32;
         host.residents.push(session);
@@ -314,6 +323,7 @@ impl World {
         }
         host.load -= load;
         self.least_total -= resident.least_load;
+        self.placed -= 1;
         host.pinned -= usize::from(resident.demand.mobility == Mobility::Never);
         self.indifferent -= usize::from(resident.demand.whereabouts.members().is_empty());
         self.room_changed(server);
@@ -351,6 +361,19 @@ impl World {
         }
         self.room_changed(server);
         Some((server, reason))
+    }
+
+    /// Holds room for another session, or for none.
+    pub fn hold_room(&mut self, held: Option<(SessionId, Booking)>) {
+        let place = |held: Option<(SessionId, Booking)>| {
+            held.map(|(session, booking)| (session, booking.server))
+        };
+        let former = place(std::mem::replace(&mut self.held, held));
+        self.room_version += u64::from(former.is_some() && former != place(held));
+    }
+
+    pub fn release_room(&mut self, session: SessionId) {
+        self.hold_room(self.held.filter(|(holder, _)| *holder != session));
     }
 
     /// The load or the offer of `server` has changed, or it has been removed.

@@ -1,6 +1,6 @@
 //! A pool in which every decision is carried out at once, and time passes when the workload says.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 
 use super::Progress;
@@ -38,6 +38,9 @@ pub struct Stage<'a> {
     unplaced: usize,
     /// Servers whose load may have risen since the last slot.
     grown: Vec<ServerId>,
+    /// Those that have sessions, or had at the last look.
+    used: BTreeSet<ServerId>,
+    ever_used: BTreeSet<ServerId>,
     measures: BTreeMap<&'static str, f64>,
     progress: &'a Progress,
     reported: Slot,
@@ -61,6 +64,8 @@ impl<'a> Stage<'a> {
             sessions: Vec::new(),
             unplaced: 0,
             grown: Vec::new(),
+            used: BTreeSet::new(),
+            ever_used: BTreeSet::new(),
             measures,
             progress,
             reported: 0,
@@ -102,8 +107,10 @@ impl<'a> Stage<'a> {
 
     pub fn remove(&mut self, number: usize) {
         if let Some(session) = self.sessions.get_mut(number).and_then(Option::take) {
-            self.unplaced -= usize::from(self.pool.server_of(session).is_none());
+            let home = self.pool.server_of(session);
+            self.unplaced -= usize::from(home.is_none());
             self.pool.remove_session(session);
+            self.left(home);
         }
     }
 
@@ -162,12 +169,23 @@ impl<'a> Stage<'a> {
                 self.pool.confirm(assignment.session);
                 self.unplaced -= usize::from(assignment.from.is_none());
                 self.grown.push(assignment.to);
+                self.used.insert(assignment.to);
+                self.ever_used.insert(assignment.to);
+                self.left(assignment.from);
             } else if let Decision::Revise(_) = decision {
                 self.add("replans", 1.0);
             }
         }
         if let Some(peak) = self.grown.drain(..).map(|server| self.pool.usage(server).load).max() {
             self.raise("peakLoad", peak.get());
+            self.raise("peakServers", self.used.len() as f64);
+            self.raise("serversUsed", self.ever_used.len() as f64);
+        }
+    }
+
+    fn left(&mut self, server: Option<ServerId>) {
+        if let Some(server) = server.filter(|&server| self.pool.usage(server).sessions == 0) {
+            self.used.remove(&server);
         }
     }
 

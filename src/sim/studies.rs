@@ -7,7 +7,7 @@ use rand::prelude::*;
 use rand::rngs::ChaCha8Rng;
 
 use crate::engine::Point;
-use crate::engine::claims::{Claim, Tree, order};
+use crate::engine::claims::{Claim, Tree, nearest_next, order};
 use crate::engine::fleet::{FacilityLocation, MobileServers, Pace, ServiceCost};
 
 /// For each contestant, its figures by name.
@@ -232,9 +232,26 @@ pub fn claims(random: &mut ChaCha8Rng, sites: usize, count: usize, spread: f64) 
             "ArrowWithRandomDelays",
             travelled(order(&tree, 0, &claims, |length| length * random.random::<f64>())),
         ),
+        ("NearestNext", travelled(nearest_in_batches(&points, &claims))),
         ("FirstComeFirstServed", travelled((0..count).collect())),
     ]
     .into()
+}
+
+/// As the operator does it: claims within one crossing of the map of the first are ordered together.
+fn nearest_in_batches(points: &[Point], claims: &[Claim]) -> Vec<usize> {
+    let (sites, mut queue): (Vec<_>, Vec<usize>) =
+        (points.iter().copied().map(Some).collect(), Vec::new());
+    while let Some(first) = claims.get(queue.len()) {
+        let (done, tail) = (queue.len(), queue.last().map_or(0, |&last| claims[last].site));
+        let batch: Vec<_> = claims[done..]
+            .iter()
+            .take_while(|claim| claim.time <= first.time + 1000.0)
+            .map(|claim| claim.site)
+            .collect();
+        queue.extend(nearest_next(&sites, tail, &batch).into_iter().map(|index| done + index));
+    }
+    queue
 }
 
 #[cfg(test)]

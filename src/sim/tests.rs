@@ -118,24 +118,26 @@ fn measured<const N: usize>(
 }
 
 #[test]
-fn packing_reaches_every_cell_of_the_papers_table() {
-    let table = [
-        (Arrivals::Uniform, [[69.09, 90.19, 91.05], [76.57, 91.94, 91.94], [9.58, 75.93, 86.73]]),
-        (Arrivals::Batched, [[83.4, 95.0, 96.0], [89.23, 95.34, 95.93], [79.32, 88.83, 90.88]]),
-        (Arrivals::Poisson, [[73.39, 90.07, 92.59], [80.9, 94.05, 94.74], [41.48, 78.44, 83.28]]),
-    ];
-    for (arrivals, rows) in table {
-        for (cadences, floors) in
-            [Cadences::Uniform, Cadences::Short, Cadences::Long].into_iter().zip(rows)
-        {
-            let workload = Packing { sessions: 4000, cadences, arrivals, doublings: 10 };
-            let found = measured(&workload, [CPRConstant, CPRLog, CPRLinear], "percentWithinFour");
-            assert!(
-                found.iter().zip(floors).all(|(found, floor)| *found >= floor),
-                "{arrivals:?}, {cadences:?}: {found:?}"
-            );
-        }
+fn pack_uses_fewer_servers_than_best_fit_and_with_small_loads_is_within_one_of_the_bound() {
+    for largest in [5.0, 10.0, 50.0] {
+        let workload = Mixed { sessions: 400, largest };
+        let [pack, best_fit] = measured(&workload, [Pack, BestFit], "meanServers");
+        assert!(pack < best_fit * 0.97, "{largest}: {pack} against {best_fit}");
+        let [pack, best_fit] = measured(&workload, [Pack, BestFit], "mostServersOverBound");
+        assert!(
+            largest > 10.0 || pack <= 1.0 && best_fit > 2.0,
+            "{largest}: {pack} against {best_fit}"
+        );
     }
+}
+
+#[test]
+fn cpr_gives_servers_back_as_a_pool_shrinks() {
+    let workload = Mixed { sessions: 1000, largest: 10.0 };
+    let [cpr, best_fit] = measured(&workload, [CPRConstant, BestFit], "meanServers");
+    let [least] = measured(&workload, [CPRConstant], "meanLowerBound");
+    // Rounding loads up to powers of two costs it about a half, and four classes have a server each to spare.
+    assert!(cpr < 1.5 * least + 4.0 && best_fit > least * 1.15, "{cpr} and {best_fit} for {least}");
 }
 
 #[test]

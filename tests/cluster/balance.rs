@@ -62,3 +62,53 @@ async fn routes_are_published_survive_a_restart_and_follow_the_links() {
     assert!(space.until_reason("sessions/cut-off", "Ready", "NoPath").await.contains("spec.links"));
     assert_eq!(space.moves().await, 0);
 }
+
+#[tokio::test]
+async fn rooms_on_full_servers_change_places_by_real_handoffs() {
+    let space = Space::new().await;
+    let operator = space.operator().await;
+    space.pool(json!({ "capacity": 1, "placement": { "moveCost": 20 }, "migration": { "handoff": { "port": 7071 } } })).await;
+    let (mut servers, at) = (Vec::new(), |x| json!({ "location": { "x": x, "y": 0 } }));
+    for (number, (name, x)) in
+        [("west", 0), ("east", 5_000), ("spare", 900_000)].into_iter().enumerate()
+    {
+        servers.push(space.room_server(name, &[]).await);
+        space.edit(&format!("servers/{name}"), at(x)).await;
+        if name != "spare" {
+            space.session(&format!("room-{number}"), at(x)).await;
+            space.until_on(&format!("room-{number}"), name).await;
+        }
+    }
+    let writers = space.writers(&[&operator], 2, 20).await;
+    space.edit("sessions/room-0", at(5_000)).await;
+    space.edit("sessions/room-1", at(0)).await;
+    space.until_on("room-0", "east").await;
+    space.until_on("room-1", "west").await;
+    assert_eq!(space.moves().await, 3);
+    writers.assert_intact().await;
+}
+
+#[tokio::test]
+async fn pack_frees_servers_of_mixed_loads() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    space.pool(json!({ "capacity": 100, "placement": { "algorithm": "Pack" } })).await;
+    for name in ["a", "b", "c"] {
+        space.server(name, json!({})).await;
+    }
+    space.until_ready_servers(3).await;
+    for (number, load) in [50, 26, 20, 60, 30].into_iter().enumerate() {
+        space.session(&format!("room-{number}"), json!({ "load": load })).await;
+        space.until_placed().await;
+    }
+    assert_eq!(space.census().await.len(), 2);
+    space.delete("sessions/room-0").await;
+    space.delete("sessions/room-3").await;
+    space.delete("sessions/room-2").await;
+    until(
+        "one server has them all",
+        async || space.census().await,
+        |census| census.values().eq([&2]),
+    )
+    .await;
+}

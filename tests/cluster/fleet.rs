@@ -87,3 +87,17 @@ async fn a_drone_flies_to_the_request_within_its_speed_and_then_nothing_is_writt
     operator.until_leading().await;
     stays("the Server", seconds(3), async || space.get("servers/drone-1").await).await;
 }
+
+#[tokio::test]
+async fn one_drone_comes_to_rest_between_two_users_who_stand_still() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    space.pool(json!({ "placement": { "slot": "200ms" }, "fleet": { "algorithm": "MobileServers", "speed": 200 } })).await;
+    space.server("drone", json!({ "location": { "x": 0, "y": 0 } })).await;
+    for (name, x) in [("west", 100), ("east", 300)] {
+        space.session(name, json!({ "location": { "x": x, "y": 0 } })).await;
+    }
+    space.until_status("servers/drone", |status| status["position"]["x"] == 200).await;
+    stays("the drone", seconds(3), async || space.status("servers/drone").await["position"].take())
+        .await;
+}

@@ -7,9 +7,11 @@ use crate::api::{self, FleetAlgorithm, Location, ServerPoolSpec};
 use crate::control::servers::ServerView;
 use crate::control::sessions::Sessions;
 use crate::engine::fleet::{FacilityLocation, MobileServers, Pace, ServiceCost, site_for};
-use crate::engine::{Index, Point, Space, Whereabouts};
+use crate::engine::{Index, Point, Space, Whereabouts, centres};
 
 const MAX_MOBILE: usize = 32;
+/// Mobile servers go by this many users at most.
+const MAX_USERS: usize = 2048;
 
 /// Sites go by their place in the pool's spec.
 pub struct Planner {
@@ -227,20 +229,15 @@ impl Planner {
         }
         let Some(Roaming { servers, sites, uids, steps }) = roaming.as_deref_mut() else { return };
 
-        // The algorithm takes one request a step, so several users take turns.
-        let requests = || {
-            sessions.users().filter_map(|(user, _)| {
-                if let Whereabouts::At(point) = user {
-                    Some(*point).filter(|point| point.space() == space)
-                } else {
-                    None
-                }
-            })
-        };
+        // The algorithm takes one request a step, so requests take turns. With more users than
+        // servers they are the centres of groups, or a server would go to and fro between users for ever.
+        let users = sessions.users().filter_map(|(user, _)| match user {
+            Whereabouts::At(point) if point.space() == space => Some(*point),
+            _ => None,
+        });
+        let requests = centres(&users.take(MAX_USERS).collect::<Vec<_>>(), servers.positions.len());
         *steps += 1;
-        if let Some(request) =
-            steps.checked_rem(requests().count()).and_then(|turn| requests().nth(turn))
-        {
+        if let Some(request) = steps.checked_rem(requests.len()).map(|turn| requests[turn]) {
             let (moved, away) = servers.step(request);
             self.movement_cost += moved * fleet.movement_cost.unwrap_or(1.0);
             self.service_cost = away;

@@ -15,7 +15,9 @@ pub(super) struct LeastLoaded;
 
 impl Strategy for LeastLoaded {
     fn place(&mut self, world: &World, session: SessionId, among: Among) -> Option<ServerId> {
-        world.least_filled(session, among)
+        let after = |id| world.fill(id) + world.load_on(session, id).get() / world.size(id);
+        let admitted = world.servers.ids().filter(|&id| world.admits(session, id, among));
+        admitted.min_by(|&a, &b| after(a).total_cmp(&after(b)))
     }
 }
 

@@ -86,6 +86,11 @@ impl Deficits {
         self.leaders.shrink_to(share);
     }
 
+    /// Whether a cheaper server could not take the session.
+    pub fn is_crowded_out(&self) -> bool {
+        self.crowded_out
+    }
+
     pub fn leaders(&self) -> &[Leader] {
         &self.leaders
     }

@@ -138,7 +138,7 @@ fn journeys_end(world: &World, start: Point, motion: Motion, hint: Hint) -> Opti
     let from = start.on_map();
     let direction = match motion {
         Motion::Target { target, .. } if hint == Hint::Target => return Some(target),
-        Motion::Target { target, .. } => [0, 1].map(|axis| target.on_map()[axis] - from[axis]),
+        Motion::Target { target, .. } => start.step_on_map_to(target),
         Motion::Heading { degrees, .. } => {
             let (east, north) = degrees.to_radians().sin_cos();
             let stretch =

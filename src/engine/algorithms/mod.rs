@@ -9,6 +9,7 @@ mod deficits;
 mod dtrack;
 mod greedy;
 mod itinerary;
+mod pack;
 mod reroute;
 mod unit_balance;
 
@@ -90,19 +91,26 @@ algorithms! {
     CPRConstant, Everywhere, [Cadence], cpr::Cpr::new(cpr::Classes::Constant), "Packs sessions onto few servers, with a class for each power of two of cadence.";
     CPRLog, Everywhere, [Cadence], cpr::Cpr::new(cpr::Classes::Logarithmic), "The same with wider classes: fewer servers, more moves.";
     CPRLinear, Everywhere, [Cadence], cpr::Cpr::new(cpr::Classes::Linear), "The same with the widest classes.";
-    ShortestPath, Simulator, [Links], reroute::Reroute::shortest_path(), "Takes the path of fewest links and never moves.";
+    ShortestPath, Simulator, [Links], reroute::Reroute::shortest_path(), "Takes the shortest path, with a link as long as its capacity is small, and never moves.";
     Preemptive, Simulator, [Cadence], cpr::Cpr::new(cpr::Classes::Single), "Preemptive Reallocation: packs with one class for all cadences.";
     PreemptiveByWeight, Simulator, [Cadence], cpr::Cpr::new(cpr::Classes::SingleByWeight), "The same, moving the lighter subtree rather than the smaller.";
     Classified, Simulator, [Cadence], cpr::Cpr::new(cpr::Classes::ByCount), "Classified Reallocation: packs long cadences together, by the number of sessions.";
     Nearest, Simulator, [], baselines::Nearest, "Takes the cheapest server and never moves.";
-    LeastLoaded, Simulator, [], baselines::LeastLoaded, "Takes the least loaded server and never moves.";
+    LeastLoaded, Simulator, [], baselines::LeastLoaded, "Takes the server that it leaves least loaded and never moves.";
     BoundedHash, Simulator, [], baselines::BoundedHash::default(), "Consistent hashing, with loads bounded at 1.25 times the mean.";
+    Pack, Everywhere, [], pack::Pack::default(), "Packs sessions of mixed loads onto the fewest servers, with few moves.";
+    BestFit, Simulator, [], pack::Pack::best_fit(), "Takes the fullest server that has room and never moves.";
 }
 
 impl Algorithm {
     /// Whether it gives sessions turns, so that capacity binds in each slot and not all the time.
     pub(crate) fn schedules(self) -> bool {
         self.reads(Input::Cadence)
+    }
+
+    /// Whether it keeps sessions on as few servers as it can.
+    pub(super) fn packs(self) -> bool {
+        self.schedules() || self == Self::Pack
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A session goes to the least loaded server that it may use, and moves there whenever its own is
 //! fuller by more than 2Λ / log n, where Λ is a guess at the best possible peak. For sessions of
-//! load 1 the peak stays within 4Λ, with O(log n) moves per session on average.
+//! equal load the peak stays within 4Λ, with O(log n) moves per session on average.
 
 use super::Strategy;
 use crate::engine::world::{Among, World};
@@ -17,9 +17,16 @@ pub(super) struct UnitBalance {
     stable_at: Option<u64>,
 }
 
-/// A server's load, scaled as if it were the largest.
+/// A share of a server, as a number of mean sessions on the largest. Rounding keeps the unit of
+/// load from tipping a tie.
+fn in_sessions(world: &World, share: f64) -> f64 {
+    let count =
+        share * world.atlas.largest_capacity.get() / world.mean_load().max(f64::MIN_POSITIVE);
+    (count * 1024.0).round() / 1024.0
+}
+
 fn level(world: &World, server: ServerId) -> f64 {
-    world.fill(server) * world.atlas.largest_capacity.get()
+    in_sessions(world, world.fill(server))
 }
 
 impl Strategy for UnitBalance {
@@ -71,8 +78,8 @@ impl Strategy for UnitBalance {
                     let to = world
                         .least_filled(session, Among::OPEN)
                         .filter(|&to| world.server_can_start_move(to))?;
-                    let added = world.load_on(session, to).get() / world.size(to)
-                        * world.atlas.largest_capacity.get();
+                    let added =
+                        in_sessions(world, world.load_on(session, to).get() / world.size(to));
                     (added > 0.0 && here - level(world, to) > tolerance.max(added)).then_some((
                         session,
                         to,

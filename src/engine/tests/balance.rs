@@ -52,7 +52,7 @@ fn is_stable(edges: f64, sessions: &[(Choice, &Vec<Choice>)]) -> bool {
     })
 }
 
-/// Churns up to seven sessions, and checks stability and both bounds after every event.
+/// Churns up to seven sessions, and checks both bounds after every event and stability after every departure.
 fn churn(
     rig: &mut Rig,
     seed: u64,
@@ -63,7 +63,8 @@ fn churn(
     let (mut random, mut best, mut reroutes) = (seeded(seed), 0.0f64, 0);
     let (mut order, mut options) = (Vec::new(), BTreeMap::new());
     for _ in 0..60 {
-        if order.len() < 7 && (order.is_empty() || random.random_bool(0.6)) {
+        let departed = order.len() == 7 || !order.is_empty() && !random.random_bool(0.6);
+        if !departed {
             let (demand, choices) = make(&mut random);
             order.push(rig.pool.add_session(demand));
             options.insert(order[order.len() - 1], choices);
@@ -86,7 +87,7 @@ fn churn(
                 (options[session][chosen(&mut rig.pool, *session)].clone(), &options[session])
             })
             .collect();
-        assert!(is_stable(edges, &sessions), "seed {seed}: {sessions:?}");
+        assert!(!departed || is_stable(edges, &sessions), "seed {seed}: {sessions:?}");
         best = best.max(least_peak(
             &order.iter().map(|session| options[session].clone()).collect::<Vec<_>>(),
             &mut [0.0; 8],
@@ -253,4 +254,67 @@ fn unit_balance_keeps_to_theorem_3_5() {
         }
         assert!(rig.moves.len() <= 9 * arrivals);
     }
+}
+
+#[test]
+fn reroute_moves_nobody_until_a_load_falls() {
+    let (mut rig, mut random) = (Rig::new(Algorithm::Reroute), seeded(1));
+    rig.servers([100.0, 10_000.0, 1_000.0].map(holding));
+    rig.pass(1);
+    for _ in 0..1500 {
+        rig.session(weighing(f64::from(random.random_range(1..6))));
+        rig.pass(1);
+    }
+    assert_eq!(rig.moves, []);
+}
+
+#[test]
+fn unit_balance_does_the_same_in_any_unit() {
+    let play = |load| {
+        let mut rig = Rig::new(Algorithm::UnitBalance);
+        let [old] = rig.servers([plain()]);
+        rig.sessions(200, &weighing(load));
+        let [new] = rig.servers([plain()]);
+        rig.pass(1);
+        rig.counts([old, new])
+    };
+    assert!(play(1.0)[1] > 0 && [0.01, 0.3, 1000.0].map(play) == [play(1.0); 3]);
+}
+
+/// With few servers no placement at all can break a bound of 8, so this has 64. All the sessions are
+/// there before any server but the first.
+#[test]
+fn the_bound_of_unit_balance_is_one_that_never_moving_breaks() {
+    let over_optimum = |algorithm| {
+        let mut rig = Rig::new(algorithm);
+        let [first] = rig.servers([plain()]);
+        rig.sessions(640, &Demand::default());
+        rig.servers([(); 63].map(|()| plain()));
+        rig.pass(1);
+        rig.counts([first])[0] as f64 / 10.0
+    };
+    assert!(
+        over_optimum(Algorithm::UnitBalance) <= 8.0 && over_optimum(Algorithm::LeastLoaded) > 8.0
+    );
+}
+
+/// One direct link, and 63 ways round that are each two links long.
+#[test]
+fn the_bound_of_reroute_is_one_that_shortest_paths_break() {
+    let over_optimum = |algorithm| {
+        let link = |a: &str, b: &str| Link { sites: [a, b].map(str::to_owned), capacity: 10.0 };
+        let ways =
+            (0..63).flat_map(|way| [link("a", &way.to_string()), link(&way.to_string(), "z")]);
+        let links: Vec<_> = [link("a", "z")].into_iter().chain(ways).collect();
+        let sites =
+            links.iter().flat_map(|link| link.sites.clone()).map(|site| (site, None)).collect();
+        let mut rig = Rig::with(Policy { algorithm, links, sites, ..Policy::default() });
+        rig.servers([Offer { site: Some("z".to_owned()), ..plain() }]);
+        rig.sessions(640, &from(Whereabouts::Site("a".to_owned())));
+        rig.pool.gauges().peak
+    };
+    assert!(
+        over_optimum(Algorithm::Reroute) <= allowed(128.0)
+            && over_optimum(Algorithm::ShortestPath) > allowed(128.0)
+    );
 }

@@ -84,6 +84,19 @@ fn assert_within(policy: &Policy, most: f64, bound: impl Fn(f64) -> f64) {
             "{policy:?}, seed {seed}: {ratio}"
         );
     }
+    // Any algorithm keeps to these bounds on random costs. One that moves too soon does not on the
+    // first of these, and one that moves too late does not on the second.
+    let flicker: Vec<_> =
+        (0..400).map(|slot| if slot % 2 == 0 { vec![0.0, 0.1] } else { vec![0.1, 0.0] }).collect();
+    let turn: Vec<_> =
+        (0..400).map(|slot| if slot == 0 { vec![0.0, most] } else { vec![most, 0.0] }).collect();
+    for (costs, wrong) in [(flicker, Algorithm::Greedy), (turn, Algorithm::Nearest)] {
+        let [right, wrong] = [policy.algorithm, wrong].map(|algorithm| {
+            let rig = play(Policy { algorithm, ..policy.clone() }, &costs, false);
+            rig.cost() / rig.pool.totals().sampled_optimal_cost.0
+        });
+        assert!(right <= bound(2.0) && wrong > bound(2.0), "{policy:?}: {right} and {wrong}");
+    }
 }
 
 #[test]

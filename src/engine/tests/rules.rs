@@ -288,3 +288,21 @@ fn every_algorithm_keeps_the_rules_and_the_limits_and_gets_everything_done() {
         }
     }
 }
+
+#[test]
+fn room_is_held_for_a_session_that_smaller_ones_keep_passing() {
+    for drains in [false, true] {
+        let mut rig = Rig::new(Algorithm::DTrackF);
+        let [server] = rig.servers([holding(10.0)]);
+        let mut small = std::collections::VecDeque::from(rig.sessions(10, &Demand::default()));
+        let leaving = drains.then(|| rig.pool.add_server(holding(2.0)));
+        let large = rig.session(weighing(2.0));
+        leaving.into_iter().for_each(|leaving| rig.set(leaving, Availability::Draining));
+        for _ in 0..15 {
+            rig.pool.remove_session(small.pop_front().unwrap());
+            small.push_back(rig.pool.add_session(Demand::default()));
+            rig.pass(1);
+        }
+        assert_eq!(rig.pool.server_of(large), Some(server));
+    }
+}

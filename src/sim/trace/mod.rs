@@ -1,21 +1,27 @@
 //! Recorded workloads: a file of servers and a file of where sessions were, as people save them.
 
+mod bound;
+mod columns;
+mod fixes;
 mod numbers;
 mod sheet;
 #[cfg(test)]
 mod tests;
 mod times;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+pub use bound::Bound;
+pub use columns::Column;
 pub use numbers::DecimalMark;
 pub use times::DateOrder;
 
 use super::{Stage, Workload};
-use crate::engine::{Demand, Load, Offer, Point, Slot, Space, Whereabouts};
+use crate::engine::{Demand, Load, Offer, Point, Slot, Space, Whereabouts, centres};
+use fixes::Geography;
 use numbers::Numbers;
-use sheet::{Column, Row, Sheet};
+use sheet::{Row, Sheet};
 
 /// Over a year and a half of one-second slots.
 const MAX_SLOTS: Slot = 50_000_000;
@@ -23,6 +29,8 @@ const MAX_SLOTS: Slot = 50_000_000;
 const SUSPICIOUS_SECONDS: i64 = 100_000_000_000;
 /// The years 1970 to 2099, as spreadsheets number their days.
 const SPREADSHEET_DAYS: std::ops::Range<i64> = 25_569..73_051;
+/// Sites are proposed from about this many fixes.
+const SAMPLE: usize = 20_000;
 const MICROS: i64 = 1_000_000;
 
 /// What is wrong with a file, and where.
@@ -41,15 +49,36 @@ pub struct File<'a> {
     pub bytes: &'a [u8],
 }
 
-/// Settles what a file itself leaves ambiguous.
-#[derive(Clone, Copy, Default)]
-pub struct Dialect {
+/// How to read the files, where they leave that open.
+#[derive(Clone, Default)]
+pub struct Options {
+    pub slot: Duration,
     pub decimal_mark: Option<DecimalMark>,
     pub date_order: Option<DateOrder>,
+    /// The trace's columns that the user has named.
+    pub columns: Vec<(Column, String)>,
+    pub drops_bad_fixes: bool,
+    /// After a longer silence, a row begins a new session.
+    pub end_after: Option<Duration>,
+}
+
+impl Options {
+    fn slot_micros(&self) -> u64 {
+        (self.slot.as_micros() as u64).max(1)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Servers<'a> {
+    In(File<'a>),
+    /// Those that the trace has latencies to, or else this many where its sessions are.
+    Proposed(usize),
 }
 
 pub struct Trace {
-    servers: Vec<Offer>,
+    pub servers: Vec<Offer>,
+    /// What the user should know.
+    pub notes: Vec<String>,
     /// In the order in which they happen.
     events: Vec<Event>,
     slots: Slot,
@@ -60,23 +89,64 @@ struct Event {
     slot: Slot,
     session: usize,
     /// Where it is and its load, or `None` if it has ended.
-    state: Option<(Option<Point>, Load)>,
+    state: Option<(Whereabouts, Load)>,
 }
 
 impl Trace {
     pub fn read(
-        servers: File<'_>,
+        servers: Servers<'_>,
         trace: File<'_>,
-        slot: Duration,
-        dialect: Dialect,
+        options: &Options,
     ) -> Result<Self, TraceError> {
-        let servers = Sheet::read(servers, &[Column::Server])?;
-        let trace = Sheet::read(trace, &[Column::Time, Column::Session])?;
-        let space = shared_space(&servers, &trace)?;
-        let events = read_events(&trace, space, slot, dialect)?;
-        let slots = events.last().map_or(0, |event| event.slot);
-        Ok(Self { servers: read_servers(&servers, space, dialect)?, events, slots })
+        use Column::{End, Server, Session, Start, Time};
+        let sheet = match servers {
+            Servers::In(file) => Some(Sheet::read(file, &[&[Server]], &[])?),
+            Servers::Proposed(_) => None,
+        };
+        let trace =
+            Sheet::read(trace, &[&[Time, Session], &[Start, End, Session]], &options.columns)?;
+        let names = sheet.iter().flat_map(Sheet::rows).map(|row| row.get(Server));
+        let geography = match (Geography::of_latencies(&trace, names), &sheet) {
+            (Some(latencies), _) => latencies,
+            (None, Some(sheet)) => shared_space(sheet, &trace)?.map_or(Geography::None, Geography::Points),
+            (None, None) => Geography::Points(*trace.spaces()?.first().ok_or_else(|| {
+                trace.header_error("it has no coordinates to propose sites from: give --servers, or name them with --column")
+            })?),
+        };
+        let (events, notes) = fixes::read_events(&trace, &geography, options)?;
+        let servers = match (&sheet, servers) {
+            (None, Servers::Proposed(count)) => propose(&events, count),
+            _ => sheet
+                .iter()
+                .map(|sheet| read_servers(sheet, &geography, options))
+                .next()
+                .transpose()?
+                .unwrap_or_default(),
+        };
+        Ok(Self { servers, notes, slots: events.last().map_or(0, |event| event.slot), events })
     }
+}
+
+fn propose(events: &[Event], count: usize) -> Vec<Offer> {
+    let (mut points, mut names) = (Vec::new(), BTreeSet::new());
+    for (whereabouts, _) in events.iter().flat_map(|event| &event.state) {
+        match whereabouts {
+            Whereabouts::At(point) => points.push(*point),
+            Whereabouts::Latencies(latencies) => names.extend(latencies.keys()),
+            _ => {}
+        }
+    }
+    let sample: Vec<_> =
+        points.iter().copied().step_by(points.len().div_ceil(SAMPLE).max(1)).collect();
+    let sites = centres(&sample, count)
+        .into_iter()
+        .zip(1..)
+        .map(|(at, number)| (format!("site-{number}"), Some(at)));
+    let named = names.into_iter().map(|name| (name.clone(), None));
+    sites
+        .chain(named)
+        .map(|(name, location)| Offer { name, location, ..Offer::default() })
+        .collect()
 }
 
 impl Workload for Trace {
@@ -85,12 +155,18 @@ impl Workload for Trace {
             stage.add_server(offer.clone());
         }
         let mut now = 0;
-        for &Event { slot, session, state } in &self.events {
+        for &Event { slot, session, ref state } in &self.events {
             stage.pass(slot - std::mem::replace(&mut now, slot));
             match state {
-                Some((point, load)) => {
-                    let whereabouts = point.map_or(Whereabouts::Anywhere, Whereabouts::At);
-                    stage.set(session, Demand { load, whereabouts, ..Demand::default() });
+                Some((whereabouts, load)) => {
+                    stage.set(
+                        session,
+                        Demand {
+                            load: *load,
+                            whereabouts: whereabouts.clone(),
+                            ..Demand::default()
+                        },
+                    );
                 }
                 None => stage.remove(session),
             }
@@ -110,7 +186,7 @@ fn shared_space(servers: &Sheet<'_>, trace: &Sheet<'_>) -> Result<Option<Space>,
         (&[space], ..) => Ok(Some(space)),
         ([], true, true) => Ok(None),
         ([], true, false) => Err(servers.header_error("the trace has coordinates, so the servers need them too: add lat and lon, or x and y")),
-        ([], false, true) => Err(trace.header_error("the servers have coordinates, so the trace needs them too: add lat and lon, or x and y")),
+        ([], false, true) => Err(trace.header_error("the servers have coordinates, so the trace needs them too: add lat and lon, or x and y, or name them with --column")),
         ([], ..) => Err(trace.header_error("one file has lat and lon, the other x and y: use the same in both")),
         _ => Err(trace.header_error("both files have lat and lon as well as x and y: remove or rename one pair")),
     }
@@ -118,17 +194,20 @@ fn shared_space(servers: &Sheet<'_>, trace: &Sheet<'_>) -> Result<Option<Space>,
 
 fn read_servers(
     sheet: &Sheet<'_>,
-    space: Option<Space>,
-    dialect: Dialect,
+    geography: &Geography,
+    options: &Options,
 ) -> Result<Vec<Offer>, TraceError> {
-    let numbers = Numbers::of(sheet, dialect.decimal_mark);
+    let numbers = Numbers::of(sheet, options.decimal_mark);
     let mut servers = BTreeMap::new();
     for row in sheet.rows() {
         let name = row.required(Column::Server)?;
         let capacity = numbers.optional(&row, Column::Capacity, 0.0..=1e12)?.map(Load::new);
         let offer = Offer {
             name: name.to_owned(),
-            location: point(&numbers, &row, space)?,
+            location: match geography {
+                Geography::Points(space) => Some(point(&numbers, &row, *space)?),
+                _ => None,
+            },
             capacity,
             ..Offer::default()
         };
@@ -137,54 +216,6 @@ fn read_servers(
         }
     }
     Ok(servers.into_values().map(|(_, offer)| offer).collect())
-}
-
-fn read_events(
-    sheet: &Sheet<'_>,
-    space: Option<Space>,
-    slot: Duration,
-    dialect: Dialect,
-) -> Result<Vec<Event>, TraceError> {
-    let numbers = Numbers::of(sheet, dialect.decimal_mark);
-    let times = times::read(sheet, &numbers, dialect.date_order)?;
-    let start = times.iter().copied().min().unwrap_or(0);
-    let slot = (slot.as_micros() as u64).max(1);
-    let mut rows = Vec::with_capacity(times.len());
-    for (row, time) in sheet.rows().zip(times) {
-        let slots = time.abs_diff(start) / slot;
-        if slots >= MAX_SLOTS {
-            let cure = "use a longer --slot, or check that times are in seconds";
-            return Err(row.error(format!("this is {slots} slots after the earliest time, and the limit is {MAX_SLOTS} slots: {cure}")));
-        }
-        let load = numbers
-            .optional(&row, Column::Load, 0.0..=Load::MAX_PER_SESSION)?
-            .map_or(Load::ONE, Load::new);
-        rows.push((
-            time,
-            row.required(Column::Session)?,
-            slots,
-            (point(&numbers, &row, space)?, load),
-        ));
-    }
-    if let Some(cause) = wrong_unit(rows.iter().map(|&(time, ..)| time), start)
-        && sheet.rows().all(|row| Numbers::looks_numeric(row.get(Column::Time)))
-    {
-        return Err(sheet.header_error(cause));
-    }
-
-    // Sessions are numbered in order of appearance, so the order of the rows changes nothing.
-    rows.sort_by_key(|&(time, name, ..)| (time, name));
-    let mut ends = HashMap::new();
-    let mut events = Vec::with_capacity(rows.len());
-    for (_, name, slot, state) in rows {
-        let next = ends.len();
-        let end = ends.entry(name).or_insert(Event { slot, session: next, state: None });
-        end.slot = slot + 1;
-        events.push(Event { slot, session: end.session, state: Some(state) });
-    }
-    events.extend(ends.into_values());
-    events.sort_by_key(|event| (event.slot, event.state.is_some(), event.session));
-    Ok(events)
 }
 
 /// Why plain numbers, read as these microseconds, are unlikely to have been seconds.
@@ -198,21 +229,16 @@ fn wrong_unit(mut times: impl Iterator<Item = i64> + Clone, start: i64) -> Optio
     are_days.then_some("the times look like a spreadsheet's day numbers: save them as dates, or give seconds from 0")
 }
 
-fn point(
-    numbers: &Numbers,
-    row: &Row<'_>,
-    space: Option<Space>,
-) -> Result<Option<Point>, TraceError> {
+fn point(numbers: &Numbers, row: &Row<'_>, space: Space) -> Result<Point, TraceError> {
     let limit = Point::MAX_COORDINATE;
     Ok(match space {
-        None => None,
-        Some(Space::Globe) => Some(Point::globe(
+        Space::Globe => Point::globe(
             numbers.required(row, Column::Lat, -90.0..=90.0)?,
             numbers.required(row, Column::Lon, -180.0..=180.0)?,
-        )),
-        Some(Space::Plane) => Some(Point::plane(
+        ),
+        Space::Plane => Point::plane(
             numbers.required(row, Column::X, -limit..=limit)?,
             numbers.required(row, Column::Y, -limit..=limit)?,
-        )),
+        ),
     })
 }

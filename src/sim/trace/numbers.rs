@@ -3,7 +3,8 @@
 use std::ops::RangeInclusive;
 
 use super::TraceError;
-use super::sheet::{Column, Row, Sheet};
+use super::columns::Column;
+use super::sheet::{Row, Sheet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DecimalMark {
@@ -58,7 +59,16 @@ impl Numbers {
         column: Column,
         range: RangeInclusive<f64>,
     ) -> Result<f64, TraceError> {
-        let cell = row.required(column)?;
+        self.in_cell(row, row.required(column)?, column, range)
+    }
+
+    pub fn in_cell(
+        &self,
+        row: &Row<'_>,
+        cell: &str,
+        column: Column,
+        range: RangeInclusive<f64>,
+    ) -> Result<f64, TraceError> {
         let problem = |what: &str| row.error(format!("`{}` is {cell:?}, {what}", column.name()));
         let value = match (readings(cell, column), self.mark) {
             ([None, None], _) => return Err(problem("which is not a number")),

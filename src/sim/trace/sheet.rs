@@ -2,10 +2,12 @@
 //! clutter around the table.
 
 use std::borrow::Cow;
+use std::io::Read;
 
 use csv::StringRecord;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use super::columns::{Column, Named};
 use super::{File, TraceError};
 use crate::engine::Space;
 
@@ -13,79 +15,19 @@ const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How far down the header is looked for.
 const HEADER_WITHIN: usize = 100;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Column {
-    Server,
-    Session,
-    Time,
-    Lat,
-    Lon,
-    X,
-    Y,
-    Capacity,
-    Load,
-}
-
-impl Column {
-    pub const ALL: [Self; 9] = [
-        Self::Server,
-        Self::Session,
-        Self::Time,
-        Self::Lat,
-        Self::Lon,
-        Self::X,
-        Self::Y,
-        Self::Capacity,
-        Self::Load,
-    ];
-
-    /// What a header may call it. An earlier name wins over a later one.
-    fn names(self) -> &'static [&'static str] {
-        match self {
-            Self::Server => &["server", "servername", "serverid"],
-            Self::Session => &["session", "sessionname", "sessionid"],
-            Self::Time => &["time", "timestamp", "datetime"],
-            Self::Lat => &["lat", "latitude"],
-            Self::Lon => &["lon", "longitude", "lng", "long"],
-            Self::X => &["x"],
-            Self::Y => &["y"],
-            Self::Capacity => &["capacity"],
-            Self::Load => &["load"],
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        self.names()[0]
-    }
-
-    fn positions(self, header: &StringRecord) -> Vec<usize> {
-        let plain = |cell: &str| {
-            cell.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase()
-        };
-        let of = |name| {
-            header
-                .iter()
-                .enumerate()
-                .filter(|(_, cell)| plain(cell) == name)
-                .map(|(at, _)| at)
-                .collect::<Vec<_>>()
-        };
-        self.names()
-            .iter()
-            .map(|name| of(*name))
-            .find(|found| !found.is_empty())
-            .unwrap_or_default()
-    }
-}
+/// What a compressed file may unpack to.
+const MAX_UNPACKED: u64 = 4 << 30;
 
 pub struct Sheet<'a> {
     file: &'a str,
     pub separator: u8,
     header_line: u64,
+    header: StringRecord,
     positions: [Option<usize>; Column::ALL.len()],
     records: Vec<(u64, StringRecord)>,
 }
 
+#[derive(Clone, Copy)]
 pub struct Row<'a> {
     sheet: &'a Sheet<'a>,
     line: u64,
@@ -93,35 +35,42 @@ pub struct Row<'a> {
 }
 
 impl<'a> Sheet<'a> {
-    /// The header is the first row that has every `required` column.
-    pub fn read(file: File<'a>, required: &[Column]) -> Result<Self, TraceError> {
+    /// The header is the first row that has every column of one of the `required` sets.
+    pub fn read(
+        file: File<'a>,
+        required: &[&[Column]],
+        named: Named<'_>,
+    ) -> Result<Self, TraceError> {
         let error = |line, cause: String| TraceError { file: file.name.to_owned(), line, cause };
-        let text = decode(file.bytes).map_err(|cause| error(None, cause.to_owned()))?;
+        let bytes = unpack(file.bytes).map_err(|cause| error(None, cause))?;
+        let text = decode(&bytes).map_err(|cause| error(None, cause.to_owned()))?;
         let text = if text.contains('\r') {
             Cow::Owned(text.replace("\r\n", "\n").replace('\r', "\n"))
         } else {
             text
         };
-        let Some((header_line, header, separator)) = find_header(&text, required) else {
-            let names: Vec<_> =
-                required.iter().map(|column| format!("`{}`", column.name())).collect();
-            return Err(error(
-                None,
-                format!(
-                    "found no header with {}: add a first row that names the columns",
-                    names.join(" and ")
-                ),
-            ));
-        };
+        let (header_line, header, separator) =
+            find_header(&text, required, named).map_err(|cause| error(None, cause))?;
         let mut positions = [None; Column::ALL.len()];
         for column in Column::ALL {
-            positions[column as usize] = match column.positions(&header)[..] {
-                [] => None,
+            positions[column as usize] = match column.positions(&header, named)[..] {
+                [] => match named.iter().find(|(given, _)| *given == column) {
+                    Some((_, name)) => {
+                        return Err(error(
+                            Some(header_line),
+                            format!("there is no column {name:?}: it has {}", list(&header)),
+                        ));
+                    }
+                    None => None,
+                },
                 [only] => Some(only),
                 _ => {
                     return Err(error(
                         Some(header_line),
-                        format!("there are two `{}` columns: remove or rename one", column.name()),
+                        format!(
+                            "there are two `{0}` columns: remove or rename one, or name the right one with --column {0}=NAME",
+                            column.name()
+                        ),
                     ));
                 }
             };
@@ -166,16 +115,25 @@ impl<'a> Sheet<'a> {
         if records.is_empty() {
             return Err(error(Some(header_line), "there are no rows below this header".to_owned()));
         }
-        Ok(Self { file: file.name, separator, header_line, positions, records })
+        Ok(Self { file: file.name, separator, header_line, header, positions, records })
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> + Clone {
         self.records.iter().map(|(line, cells)| Row { sheet: self, line: *line, cells })
     }
 
+    pub fn has(&self, column: Column) -> bool {
+        self.positions[column as usize].is_some()
+    }
+
+    /// The place and the name of each column that is not one of the known.
+    pub fn other_columns(&self) -> impl Iterator<Item = (usize, &str)> {
+        self.header.iter().enumerate().filter(|(at, _)| !self.positions.contains(&Some(*at)))
+    }
+
     /// The kinds of coordinates that it has columns for.
     pub fn spaces(&self) -> Result<Vec<Space>, TraceError> {
-        let has = |column: Column| self.positions[column as usize].is_some();
+        let has = |column| self.has(column);
         let pairs =
             [(Space::Globe, Column::Lat, Column::Lon), (Space::Plane, Column::X, Column::Y)];
         let whole: Vec<_> =
@@ -201,6 +159,10 @@ impl<'a> Row<'a> {
         self.sheet.positions[column as usize].and_then(|at| self.cells.get(at)).unwrap_or_default()
     }
 
+    pub fn cell(&self, at: usize) -> &'a str {
+        self.cells.get(at).unwrap_or_default()
+    }
+
     pub fn required(&self, column: Column) -> Result<&'a str, TraceError> {
         Some(self.get(column)).filter(|cell| !cell.is_empty()).ok_or_else(|| {
             self.error(format!("`{}` is empty: fill it in, or remove the row", column.name()))
@@ -216,13 +178,31 @@ impl<'a> Row<'a> {
     }
 }
 
+fn unpack(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
+    if !bytes.starts_with(b"\x1f\x8b") {
+        return Ok(bytes.into());
+    }
+    let mut unpacked = Vec::new();
+    match flate2::read::MultiGzDecoder::new(bytes).take(MAX_UNPACKED).read_to_end(&mut unpacked) {
+        Ok(size) if (size as u64) < MAX_UNPACKED => Ok(unpacked.into()),
+        Ok(_) => Err(format!("it unpacks to over {} GiB: replay a part of it", MAX_UNPACKED >> 30)),
+        Err(error) => Err(format!("it is compressed with gzip, and damaged or cut short: {error}")),
+    }
+}
+
+fn list(header: &StringRecord) -> String {
+    header
+        .iter()
+        .take(40)
+        .map(|cell| format!("{:?}", &cell[..cell.floor_char_boundary(40)]))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
 /// Only names can be beyond ASCII, and they only have to stay distinct, so any file that is not
 /// Unicode can safely be read as Windows-1252.
 fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, &'static str> {
-    if bytes.starts_with(b"PK\x03\x04")
-        || bytes.starts_with(b"\x1f\x8b")
-        || bytes.starts_with(b"\xd0\xcf\x11\xe0")
-    {
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err("this is a spreadsheet or a compressed file: save or unpack it as CSV");
     }
     if bytes.starts_with(b"\xff\xfe\0\0") || bytes.starts_with(b"\0\0\xfe\xff") {
@@ -253,18 +233,44 @@ fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
         .from_reader(text.as_bytes())
 }
 
-fn find_header(text: &str, required: &[Column]) -> Option<(u64, StringRecord, u8)> {
+fn find_header(
+    text: &str,
+    required: &[&[Column]],
+    named: Named<'_>,
+) -> Result<(u64, StringRecord, u8), String> {
     let candidates = (1..).zip(text.lines().take(HEADER_WITHIN)).flat_map(|(number, line)| {
         SEPARATORS.into_iter().filter_map(move |separator| {
             Some((number, reader(line, separator).into_records().next()?.ok()?, separator))
         })
     });
-    let known = |header: &StringRecord| {
-        Column::ALL.iter().filter(|column| !column.positions(header).is_empty()).count()
+    let has = |header: &StringRecord, column: &Column| !column.positions(header, named).is_empty();
+    let is_complete = |header: &StringRecord| {
+        required.iter().any(|set| set.iter().all(|column| has(header, column)))
     };
-    let complete = candidates.filter(|(_, header, _)| {
-        required.iter().all(|column| !column.positions(header).is_empty())
-    });
     // A title can be the one word "Server", so the row that names the most columns wins.
-    complete.min_by_key(|(_, header, _)| std::cmp::Reverse(known(header)))
+    let rank = |header: &StringRecord| {
+        let known = Column::ALL.iter().filter(|column| has(header, column)).count();
+        std::cmp::Reverse((
+            is_complete(header),
+            known,
+            if is_complete(header) { 0 } else { header.len() },
+        ))
+    };
+    match candidates.min_by_key(|(_, header, _)| rank(header)) {
+        Some(found) if is_complete(&found.1) => Ok(found),
+        found => {
+            let header = found.map(|(_, header, _)| header).unwrap_or_default();
+            let missing: Vec<_> = required[0]
+                .iter()
+                .filter(|column| !has(&header, column))
+                .map(|column| column.name())
+                .collect();
+            Err(format!(
+                "found no header with `{}`. The likeliest row has {}: say which is which, as in --column {}=NAME, or add a first row that names the columns",
+                missing.join("` and `"),
+                list(&header),
+                missing.first().unwrap_or(&"session"),
+            ))
+        }
+    }
 }

@@ -3,14 +3,15 @@ use super::*;
 const SERVERS: &str = "server,lat,lon\nfra,50.11,8.68\nlon,51.5,-0.12\n";
 const TRACE: &str = "time,session,lat,lon\n0,a,48.85,2.35\n0,b,50.5,-1.25\n30,a,49.125,3.5\n";
 
-fn read_with(servers: &[u8], trace: &[u8], dialect: Dialect) -> Result<Trace, String> {
+fn read_with(servers: &[u8], trace: &[u8], dialect: Options) -> Result<Trace, String> {
     let servers = File { name: "servers.csv", bytes: servers };
     let trace = File { name: "trace.csv", bytes: trace };
-    Trace::read(servers, trace, Duration::from_secs(10), dialect).map_err(|error| error.to_string())
+    Trace::read(Servers::In(servers), trace, &Options { slot: Duration::from_secs(10), ..dialect })
+        .map_err(|error| error.to_string())
 }
 
 fn read(trace: impl AsRef<[u8]>) -> Result<Trace, String> {
-    read_with(SERVERS.as_bytes(), trace.as_ref(), Dialect::default())
+    read_with(SERVERS.as_bytes(), trace.as_ref(), Options::default())
 }
 
 fn with_times(start: &str, later: &str) -> String {
@@ -75,6 +76,8 @@ fn layouts_make_no_difference() {
         TRACE.replace("time,session,lat,lon", "Timestamp,SESSION,Latitude,lng"),
         format!("Rooms, by \"time\n\n{TRACE}"),
         format!("sep=;\n{}", TRACE.replace(',', ";")),
+        TRACE.replace("time,session,lat,lon", "vehicle.timestamp,vehicle.vehicle.id,vehicle.position.latitude,vehicle.position.longitude"),
+        TRACE.replace("time,session", "BaseDateTime,MMSI"),
         "lon,session,time,lat\n3.5,a,30,49.125\n-1.25,b,0,50.5\n2.35,a,0,48.85".to_owned(),
     ] {
         assert_reads_clean(variant);
@@ -106,18 +109,18 @@ fn spellings_of_time_make_no_difference() {
 fn what_is_ambiguous_is_refused_until_an_option_settles_it() {
     let dates = with_times("01/02/2024 23:59:50", "02/02/2024 00:00:20");
     assert_refused(read(&dates), &["trace.csv, line 4", "--date-order"]);
-    let day_first = Dialect { date_order: Some(DateOrder::DayFirst), ..Dialect::default() };
+    let day_first = Options { date_order: Some(DateOrder::DayFirst), ..Options::default() };
     assert_eq!(read_with(SERVERS.as_bytes(), dates.as_bytes(), day_first).unwrap().slots, 4);
 
     let (servers, loads) = (b"server\ns\n", b"time;session;load\n0;a;1,250\n");
     assert_refused(
-        read_with(servers, loads, Dialect::default()),
+        read_with(servers, loads, Options::default()),
         &["line 2", "1250 or 1.25", "--decimal"],
     );
-    let comma = Dialect { decimal_mark: Some(DecimalMark::Comma), ..Dialect::default() };
+    let comma = Options { decimal_mark: Some(DecimalMark::Comma), ..Options::default() };
     assert_eq!(
         read_with(servers, loads, comma).unwrap().events[0].state,
-        Some((None, Load::new(1.25)))
+        Some((Whereabouts::Anywhere, Load::new(1.25)))
     );
 }
 
@@ -136,10 +139,114 @@ fn mistakes_are_refused_with_their_line() {
     assert_refused(read(with_times("1711893590000", "1711893620000")), &["milliseconds"]);
     assert_refused(read(with_times("45365.416667", "45365.4375")), &["day numbers"]);
     assert_refused(read(TRACE.replace("lat,lon", "x,y")), &["line 1", "the same in both"]);
-    assert_refused(read(TRACE.replace("session", "who")), &["no header", "`session`"]);
     assert_refused(
-        read_with(format!("{SERVERS}fra,1,1").as_bytes(), TRACE.as_bytes(), Dialect::default()),
+        read(TRACE.replace("session", "who")),
+        &["no header", "`session`", "\"who\"", "--column session=NAME"],
+    );
+    assert_refused(
+        read_with(format!("{SERVERS}fra,1,1").as_bytes(), TRACE.as_bytes(), Options::default()),
         &["line 4", "already on line 2"],
+    );
+}
+
+fn lives(trace: &Trace) -> Vec<(Slot, usize, bool)> {
+    trace.events.iter().map(|event| (event.slot, event.session, event.state.is_some())).collect()
+}
+
+#[test]
+fn gzip_and_named_columns_make_no_difference() {
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut gzip, TRACE.as_bytes()).unwrap();
+    let gzip = gzip.finish().unwrap();
+    assert_reads_clean(&gzip);
+    assert_refused(read(&gzip[..gzip.len() - 9]), &["gzip", "cut short"]);
+    let named = |name: &str| Options {
+        columns: vec![(Column::Session, name.to_owned())],
+        ..Options::default()
+    };
+    let odd = TRACE.replace("session", "Who");
+    assert!(
+        read_with(SERVERS.as_bytes(), odd.as_bytes(), named("who")).unwrap().events
+            == read(TRACE).unwrap().events
+    );
+    assert_refused(read_with(SERVERS.as_bytes(), odd.as_bytes(), named("whom")), &["\"Who\""]);
+}
+
+#[test]
+fn a_session_ends_at_its_end_or_after_a_silence() {
+    let spans = read("id,start_time,end_time,lat,lon\na,0,25,1,1\na,60,70,1,1\n").unwrap();
+    assert_eq!(lives(&spans), [(0, 0, true), (3, 0, false), (6, 1, true), (8, 1, false)]);
+    assert_refused(read("id,start,end,lat,lon\na,9,5,1,1\n"), &["line 2", "ends before"]);
+    let impatient = Options { end_after: Some(Duration::from_secs(20)), ..Options::default() };
+    let split = read_with(SERVERS.as_bytes(), TRACE.as_bytes(), impatient).unwrap();
+    assert_eq!(lives(&split)[2..], [(1, 0, false), (1, 1, false), (3, 2, true), (4, 2, false)]);
+}
+
+#[test]
+fn bad_fixes_are_named_and_can_be_dropped() {
+    let spiky = format!("{TRACE}10,a,0,0\n900,c,50,8\n910,c,10,8\n920,c,50,8\n");
+    assert!(read(&spiky).unwrap().notes[0].contains("2 fixes are impossible, the first on line 5"));
+    let holed = format!("{spiky}20,a,,\n");
+    assert_refused(read(&holed), &["line 9", "--drop-bad-fixes"]);
+    let dropped = read_with(
+        SERVERS.as_bytes(),
+        holed.as_bytes(),
+        Options { drops_bad_fixes: true, ..Options::default() },
+    )
+    .unwrap();
+    assert!(dropped.events == read(format!("{TRACE}900,c,50,8\n920,c,50,8\n")).unwrap().events);
+}
+
+#[test]
+fn latencies_come_in_columns_or_in_rows() {
+    let last = |trace: &str| {
+        read_with(b"server\nfra\nams\n", trace.as_bytes(), Options::default())
+            .unwrap()
+            .events
+            .into_iter()
+            .filter_map(|event| event.state)
+            .next_back()
+    };
+    let expected = Whereabouts::Latencies(
+        [("fra", 5.0), ("ams", 30.0)]
+            .map(|(name, ms)| (name.to_owned(), crate::engine::Rate(ms)))
+            .into(),
+    );
+    assert_eq!(
+        last("time,session,fra,latency_ams\n0,a,12,30\n10,a,5,\n"),
+        Some((expected.clone(), Load::ONE))
+    );
+    assert_eq!(
+        last("time,session,server,rtt\n0,a,fra,12\n0,a,ams,30\n10,a,fra,5\n"),
+        Some((expected, Load::ONE))
+    );
+}
+
+#[test]
+fn proposed_sites_are_where_the_sessions_are() {
+    let trace = File {
+        name: "trace.csv",
+        bytes: b"time,session,x,y\n0,a,0,0\n0,b,2,0\n0,c,100,0\n0,d,104,0\n",
+    };
+    let servers = Trace::read(Servers::Proposed(2), trace, &Options::default()).unwrap().servers;
+    assert_eq!(
+        servers.iter().flat_map(|offer| offer.location).collect::<Vec<_>>(),
+        [Point::plane(1.0, 0.0), Point::plane(102.0, 0.0)]
+    );
+}
+
+#[test]
+fn the_bound_that_respects_capacity_is_what_the_best_placement_pays() {
+    let trace = read_with(
+        b"server,x,y,capacity\nnear,0,0,1\nfar,1000,0,1\n",
+        b"time,session,x,y\n0,a,0,0\n0,b,0,0\n90,a,0,0\n90,b,0,0\n",
+        Options::default(),
+    )
+    .unwrap();
+    let policy = crate::engine::Policy { slot: Duration::from_secs(10), ..Default::default() };
+    // Two first assignments, and one session 10 ms away for 100 s.
+    assert!(
+        matches!(trace.capacity_bound(&policy, 2500.0), Bound::Found(bound) if (2190.0..=2200.001).contains(&bound))
     );
 }
 

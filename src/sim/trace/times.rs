@@ -3,8 +3,9 @@
 use jiff::civil::{Date, Time};
 use jiff::tz::Offset;
 
+use super::columns::Column;
 use super::numbers::Numbers;
-use super::sheet::{Column, Row, Sheet};
+use super::sheet::{Row, Sheet};
 use super::{MICROS, TraceError};
 
 const MONTHS: [&str; 12] = [
@@ -50,13 +51,14 @@ impl Kind {
     }
 }
 
-/// Each row's time in microseconds, from some fixed moment.
+/// Row by row, the time in each of `columns`, in microseconds from some fixed moment.
 pub fn read(
     sheet: &Sheet<'_>,
+    columns: &[Column],
     numbers: &Numbers,
     order: Option<DateOrder>,
 ) -> Result<Vec<i64>, TraceError> {
-    let read = |order| read_in(sheet, numbers, order);
+    let read = |order| read_in(sheet, columns, numbers, order);
     if let Some(order) = order {
         return read(order);
     }
@@ -66,11 +68,11 @@ pub fn read(
             let differs = |index: &usize| {
                 one[*index].checked_sub(one[0]) != other[*index].checked_sub(other[0])
             };
-            match (0..one.len()).find(differs).and_then(|index| sheet.rows().nth(index)) {
+            match (0..one.len()).find(differs).and_then(|index| sheet.rows().nth(index / columns.len())) {
                 None => Ok(one),
                 Some(row) => Err(row.error(format!(
                     "in {:?} either the day or the month could come first: say which with --date-order dmy or --date-order mdy",
-                    row.get(Column::Time)
+                    row.get(columns[0])
                 ))),
             }
         }
@@ -79,26 +81,38 @@ pub fn read(
     }
 }
 
-fn read_in(sheet: &Sheet<'_>, numbers: &Numbers, order: DateOrder) -> Result<Vec<i64>, TraceError> {
+fn read_in(
+    sheet: &Sheet<'_>,
+    columns: &[Column],
+    numbers: &Numbers,
+    order: DateOrder,
+) -> Result<Vec<i64>, TraceError> {
     let mut first = None;
-    let each = sheet.rows().map(|row| {
-        let (kind, micros) = read_one(&row, numbers, order)?;
-        match *first.get_or_insert((kind, row.line())) {
-            (expected, line) if expected != kind => Err(row.error(format!(
-                "`time` is {} here, but {} on line {line}: write all times the same way",
-                kind.describe(),
-                expected.describe()
-            ))),
-            _ => Ok(micros),
-        }
-    });
+    let each = sheet.rows().flat_map(|row| columns.iter().map(move |column| (row, *column))).map(
+        |(row, column)| {
+            let (kind, micros) = read_one(&row, column, numbers, order)?;
+            match *first.get_or_insert((kind, row.line())) {
+                (expected, line) if expected != kind => Err(row.error(format!(
+                    "`time` is {} here, but {} on line {line}: write all times the same way",
+                    kind.describe(),
+                    expected.describe()
+                ))),
+                _ => Ok(micros),
+            }
+        },
+    );
     each.collect()
 }
 
-fn read_one(row: &Row<'_>, numbers: &Numbers, order: DateOrder) -> Result<(Kind, i64), TraceError> {
-    let cell = row.required(Column::Time)?;
+fn read_one(
+    row: &Row<'_>,
+    column: Column,
+    numbers: &Numbers,
+    order: DateOrder,
+) -> Result<(Kind, i64), TraceError> {
+    let cell = row.required(column)?;
     if Numbers::looks_numeric(cell) {
-        let seconds = numbers.required(row, Column::Time, f64::MIN..=f64::MAX)?;
+        let seconds = numbers.in_cell(row, cell, Column::Time, f64::MIN..=f64::MAX)?;
         return Ok((Kind::Seconds, (seconds * MICROS as f64).round() as i64));
     }
     moment(cell, order).ok_or_else(|| {

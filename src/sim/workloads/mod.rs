@@ -4,6 +4,7 @@ mod adversaries;
 mod chatroom;
 mod churn;
 mod mesh;
+mod mixed;
 mod packing;
 mod sndlib;
 
@@ -14,6 +15,7 @@ pub use adversaries::{Chase, Decoy};
 pub use chatroom::Chatroom;
 pub use churn::{Topology, Unrelated};
 pub use mesh::Mesh;
+pub use mixed::Mixed;
 pub use packing::{Arrivals, Cadences, Cascade, Packing};
 
 use super::Stage;

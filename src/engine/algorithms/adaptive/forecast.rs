@@ -21,6 +21,26 @@ pub(super) struct Forecast {
     course: Option<Course>,
 }
 
+/// How long the pool's moving sessions would best stay on each server: a geometric mean.
+#[derive(Default)]
+pub(super) struct UsualStay(Mean);
+
+impl UsualStay {
+    const MEMORY: f64 = 1024.0;
+
+    pub fn add(&mut self, forecast: &Forecast) {
+        if let Some(course) =
+            forecast.course.as_ref().filter(|course| course.natural_stay < f64::MAX)
+        {
+            self.0.add_remembering(course.natural_stay.ln(), Self::MEMORY);
+        }
+    }
+
+    pub fn slots(&self) -> f64 {
+        self.0.value.exp()
+    }
+}
+
 /// Where a session at a point is going.
 struct Course {
     position: Point,
@@ -58,8 +78,12 @@ impl Mean {
     const SCEPTICAL: Self = Self { value: 0.0, weight: 1.0 };
 
     fn add(&mut self, sample: f64) {
+        self.add_remembering(sample, MEMORY);
+    }
+
+    fn add_remembering(&mut self, sample: f64, memory: f64) {
         if sample.is_finite() {
-            self.weight = (self.weight + 1.0).min(MEMORY);
+            self.weight = (self.weight + 1.0).min(memory);
             self.value += (sample - self.value) / self.weight;
         }
     }
@@ -98,9 +122,8 @@ impl Forecast {
         if trust <= 0.0 {
             return None;
         }
-        let from = course.position.on_map();
-        let next = course.position.shifted(course.velocity, 1.0).on_map();
-        let to_edge = world.atlas.steps_to_edge(from, [next[0] - from[0], next[1] - from[1]]);
+        let step = course.position.step_on_map_to(course.position.shifted(course.velocity, 1.0));
+        let to_edge = world.atlas.steps_to_edge(course.position.on_map(), step);
         // Hold cost follows the reports, so the session stands where it is until the next one.
         let slots = (trust * (course.natural_stay - self.dwell())).min(to_edge * SHARE_TO_EDGE);
         (slots > 0.0 && slots.is_finite()).then(|| {
@@ -108,6 +131,16 @@ impl Forecast {
                 .map(|share| course.position.shifted(course.velocity, slots * share));
             Run { path, slots, stay: course.natural_stay, trust }
         })
+    }
+
+    /// From 0 to 1: how surely it goes on as it is going, one step to the next.
+    pub fn steadiness(&self) -> f64 {
+        self.course.as_ref().map_or(0.0, |course| course.smoothness.value.max(0.0))
+    }
+
+    /// Per slot.
+    pub fn velocity(&self) -> [f64; 3] {
+        self.course.as_ref().map_or([0.0; 3], |course| course.velocity)
     }
 
     fn dwell(&self) -> f64 {

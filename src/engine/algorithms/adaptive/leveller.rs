@@ -7,7 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::engine::world::{Among, World};
+use crate::engine::world::{Among, Tier, World};
 use crate::engine::{Availability, Rate, ServerId, SessionId, Slot};
 
 /// The price of being twice as full as another server: 100 ms.
@@ -66,10 +66,13 @@ impl Leveller {
         }
         self.candidates.retain(|&id| world.servers.get(id).is_some());
         self.candidates.sort_by(|&a, &b| world.fill(a).total_cmp(&world.fill(b)));
+        let open = world.servers.iter().filter(|(_, server)| server.tier() == Some(Tier::Open));
+        let emptiest =
+            open.map(|(id, _)| id).min_by(|&a, &b| world.fill(a).total_cmp(&world.fill(b)))?;
         // Strictly fullest first. If a lesser server could go ahead while the fullest is busy,
         // it would give away sessions that it must later be given back.
         while let Some(&from) = self.candidates.last() {
-            let Some((session, to, price)) = relief(world, from) else {
+            let Some((session, to, price)) = relief(world, from, emptiest) else {
                 self.too_full_since.remove(&from);
                 self.candidates.pop();
                 continue;
@@ -94,30 +97,46 @@ impl Leveller {
 
 /// A session on `from` that has a markedly emptier server at no more hold cost, and the price
 /// that it pays by staying.
-fn relief(world: &World, from: ServerId) -> Option<(SessionId, ServerId, Rate)> {
+fn relief(
+    world: &World,
+    from: ServerId,
+    emptiest: ServerId,
+) -> Option<(SessionId, ServerId, Rate)> {
     let residents = &world.servers[from].residents;
     // Each look starts elsewhere, so that sessions which cannot move do not hide those that can.
     let start = (world.load_version as usize).wrapping_mul(TRIES).checked_rem(residents.len())?;
     let rotated = residents[start..].iter().chain(&residents[..start]);
     let mut tried = None;
     rotated.copied().filter(|&session| world.may_move(session)).take(TRIES).find_map(|session| {
-        let demand = &world.sessions[session].demand;
-        if tried.replace(demand) == Some(demand) {
+        let (demand, share_on) = (&world.sessions[session].demand, |id| {
+            world.load_on(session, id).get() / world.size(id)
+        });
+        // The search for a server is the dear part, and no server could do better than this.
+        if difference(world, from, emptiest, share_on(from)) <= TOLERANCE
+            || tried.replace(demand) == Some(demand)
+        {
             return None;
         }
         let costs = world.costs(session);
         let to = match demand.whereabouts.members() {
+            [] if world.admits(session, emptiest, Among::OPEN) => emptiest,
             [] => costs.cheapest(Among::OPEN)?.1,
             _ => costs.best_at(costs.spot_of(from)?, Among::OPEN)?,
         };
-        let share = (world.load_on(session, from).get() / world.size(from))
-            .max(world.load_on(session, to).get() / world.size(to));
-        let (here, there) = (world.fill(from), world.fill(to));
-        let difference = (here - there - CHANCE * share) / ((here + there) / 2.0 + PADDING * share);
+        let share = share_on(from).max(share_on(to));
+        let difference = difference(world, from, to, share);
         (share > 0.0 && difference > TOLERANCE).then_some((
             session,
             to,
             PRICE_OF_DOUBLE * difference,
         ))
     })
+}
+
+/// How much fuller one server is than another, beyond what a session that takes `share` of a server
+/// has to leave between them. Chance is a matter of ordinary sessions, not of a heavy one.
+fn difference(world: &World, from: ServerId, to: ServerId, share: f64) -> f64 {
+    let ordinary = share.min(world.mean_load() / world.size(from));
+    let (here, there) = (world.fill(from), world.fill(to));
+    (here - there - share - (CHANCE - 1.0) * ordinary) / ((here + there) / 2.0 + PADDING * ordinary)
 }

@@ -14,8 +14,8 @@ use network::{Edge, Network, Pile};
 
 use super::{Strategy, Verdict};
 use crate::engine::table::Column;
-use crate::engine::world::{Among, World};
-use crate::engine::{Exclusion, Obstacle, Plan, Reason, ServerId, SessionId, Whereabouts};
+use crate::engine::world::{Among, Server, World};
+use crate::engine::{Exclusion, Load, Obstacle, Plan, Reason, ServerId, SessionId, Whereabouts};
 
 const GAMMA: f64 = 0.9;
 const BASE: f64 = 1.0 + GAMMA / 2.0;
@@ -25,6 +25,9 @@ struct Route {
     server: ServerId,
     links: Vec<usize>,
 }
+
+/// A server's size, whether that is a limit, its name and its site.
+type Shape = (f64, bool, String, Option<String>);
 
 #[derive(Default)]
 struct Circuit {
@@ -36,7 +39,7 @@ struct Circuit {
 
 #[derive(Default)]
 pub(super) struct Reroute {
-    /// The baseline: the fewest links, and never another route.
+    /// The baseline: the shortest path by inverse capacity, and never another route.
     shortest: bool,
     network: Network,
     piles: BTreeMap<Edge, Pile>,
@@ -47,6 +50,17 @@ pub(super) struct Reroute {
     /// No session's best alternative weighs less than this times half its own route. Stability
     /// needs no check until loads have fallen by enough to use that up.
     slack: f64,
+    /// A load has fallen, or a server or a link has changed, since every session was last stable.
+    /// A new guess alone moves nobody.
+    is_unsettled: bool,
+    /// A session was busy when its turn came, and is checked when it is next reviewed.
+    was_hindered: bool,
+    /// No server has less load.
+    lowest: f64,
+    /// For each load: the world's `load_version`, and a weight that no open server was below then.
+    alternatives: BTreeMap<Load, (u64, f64)>,
+    /// What the shares and routes on each server were worked out from.
+    shapes: BTreeMap<ServerId, Shape>,
     unchecked: VecDeque<SessionId>,
     surveyed: u64,
     revised: VecDeque<SessionId>,
@@ -99,15 +113,32 @@ impl Reroute {
         &self,
         world: &World,
         session: SessionId,
-        allowed: impl Fn(ServerId) -> bool,
+        allowed: impl Iterator<Item = ServerId>,
     ) -> Option<(f64, Route)> {
-        let link_weight = |link| {
-            if self.shortest { 1.0 } else { self.weight_on_top(world, session, Edge::Link(link)) }
+        let link_weight = |link: usize| {
+            if self.shortest {
+                self.network.links[link].capacity.recip()
+            } else {
+                self.weight_on_top(world, session, Edge::Link(link))
+            }
         };
         let paths =
             self.origin(world, session).map(|origin| self.network.paths(origin, link_weight));
         let site = |server: ServerId| world.servers[server].offer.site.as_deref();
-        let weighed = world.servers.ids().filter(|&server| allowed(server)).filter_map(|server| {
+        // Of servers that a session weighs the same on, only the least loaded can be the lightest.
+        let mut least: Option<(f64, f64)> = None;
+        let may_win = |server: &ServerId| {
+            let edge = Edge::Server(*server);
+            let (share, load) = (
+                self.share(world, session, edge),
+                self.piles.get(&edge).map_or(0.0, |pile| pile.load),
+            );
+            let is_beaten =
+                paths.is_none() && least.is_some_and(|least| least.0 <= share && least.1 < load);
+            least = if is_beaten { least } else { Some((share, load)) };
+            !is_beaten
+        };
+        let weighed = allowed.filter(may_win).filter_map(|server| {
             let way = paths.as_ref().map_or(Some(0.0), |paths| paths.weight_to(site(server)?))?;
             let end = if self.shortest {
                 0.0
@@ -132,7 +163,7 @@ impl Reroute {
     }
 
     fn route_to(&self, world: &World, session: SessionId, server: ServerId) -> Route {
-        self.lightest(world, session, |other| other == server)
+        self.lightest(world, session, [server].into_iter())
             .map_or(Route { server, links: Vec::new() }, |(_, route)| route)
     }
 
@@ -140,22 +171,25 @@ impl Reroute {
         self.lift(session);
         self.laid += 1;
         for edge in route.edges() {
-            let share = self.share(world, session, edge);
+            let (share, least_share) =
+                (self.share(world, session, edge), least_share(world, session));
             let pile = self.piles.entry(edge).or_default();
             pile.layers.insert(self.laid, (session, share));
+            pile.is_uneven |= share > least_share;
             pile.load += share;
             pile.high_water = pile.high_water.max(pile.load);
         }
         self.circuits.at(session).laid = Some((route, self.laid));
-        self.rescale(world);
     }
 
     fn lift(&mut self, session: SessionId) -> Option<Route> {
         let (route, number) = self.circuits.at(session).laid.take()?;
+        self.is_unsettled = true;
         for edge in route.edges() {
             let pile = self.piles.entry(edge).or_default();
             let share = pile.layers.remove(&number).map_or(0.0, |(_, share)| share);
             pile.load = if pile.layers.is_empty() { 0.0 } else { (pile.load - share).max(0.0) };
+            self.lowest = self.lowest.min(pile.load);
         }
         Some(route)
     }
@@ -170,6 +204,7 @@ impl Reroute {
             self.scale = (peak / allowed).log2().ceil().exp2();
         }
         if self.scale != before {
+            self.alternatives.clear();
             self.slack = 0.0;
         }
     }
@@ -193,34 +228,73 @@ impl Reroute {
         if BASE.powf(fall / self.scale.max(1e-12)) > self.slack {
             self.piles.retain(|_, pile| !pile.layers.is_empty());
             self.piles.values_mut().for_each(|pile| pile.high_water = pile.load);
-            let servers = self.piles.iter().filter(|(edge, _)| matches!(edge, Edge::Server(_)));
-            // The latest to come stand highest, and gain most by leaving.
-            self.unchecked = servers
-                .flat_map(|(_, pile)| pile.layers.values().rev().map(|(session, _)| *session))
-                .collect();
-            self.slack = 2.0;
+            let load = |id| self.piles.get(&Edge::Server(id)).map_or(0.0, |pile| pile.load);
+            self.lowest = world.servers.ids().map(load).fold(f64::INFINITY, f64::min);
+            // Where a session weighs the same everywhere, it is stable unless it stands this high.
+            let stable_below = self.lowest + self.scale * 2f64.log(BASE);
+            (self.slack, self.unchecked) = (2.0, VecDeque::new());
+            for (_, pile) in self.piles.iter().filter(|(edge, _)| matches!(edge, Edge::Server(_))) {
+                let mut height = pile.load;
+                // The latest to come stand highest, and gain most by leaving.
+                for &(session, share) in pile.layers.values().rev() {
+                    height -= share;
+                    if height < stable_below && !pile.is_uneven && self.network.links.is_empty() {
+                        self.slack = 1.0;
+                        break;
+                    }
+                    self.unchecked.push_back(session);
+                }
+            }
         }
     }
 
     /// A route that weighs less than half the session's own, if it may take one.
     fn check(&mut self, world: &World, session: SessionId) -> Option<Route> {
         let own = self.own_weight(session).filter(|own| *own > 0.0 && world.may_move(session))?;
+        let floor = if self.network.links.is_empty() {
+            self.weight(self.lowest, least_share(world, session))
+        } else {
+            0.0
+        };
+        if own <= 2.0 * floor {
+            self.slack = self.slack.min(2.0 * floor / own);
+            return None;
+        }
+        // Sessions of one load that may go anywhere have the same alternatives.
+        let kind = Some(world.need(session))
+            .filter(|need| *need < Load::UNLIMITED && self.network.links.is_empty());
+        self.alternatives.retain(|_, (version, _)| *version == world.load_version);
+        if let Some(&(_, best)) =
+            kind.and_then(|kind| self.alternatives.get(&kind)).filter(|(_, best)| own <= 2.0 * best)
+        {
+            self.slack = self.slack.min(2.0 * best / own).min(1.0);
+            return None;
+        }
         let home = world.home(session);
         let but_for_room = |server| {
             Some(server) == home
                 || matches!(world.exclusion(session, server), None | Some(Exclusion::Full))
         };
-        let (least, _) = self.lightest(world, session, but_for_room)?;
+        let (least, _) =
+            self.lightest(world, session, world.servers.ids().filter(|&id| but_for_room(id)))?;
         let allowed = |server| Some(server) == home || world.admits(session, server, Among::OPEN);
-        let better = (2.0 * least < own)
-            .then(|| self.lightest(world, session, allowed))
-            .flatten()
-            .filter(|(weight, _)| 2.0 * weight < own);
+        let best = (2.0 * least < own)
+            .then(|| self.lightest(world, session, world.servers.ids().filter(|&id| allowed(id))))
+            .flatten();
+        self.alternatives.extend(kind.map(|kind| {
+            (kind, (world.load_version, best.as_ref().map_or(least, |(weight, _)| *weight)))
+        }));
+        let better = best.filter(|(weight, _)| 2.0 * weight < own);
         if better.is_none() {
             self.slack = self.slack.min(2.0 * least / own);
         }
         better.map(|(_, route)| route)
     }
+}
+
+/// The least that `session` could add to any server.
+fn least_share(world: &World, session: SessionId) -> f64 {
+    world.least_load(session).get() / world.atlas.largest_capacity.get()
 }
 
 impl Route {
@@ -238,24 +312,32 @@ impl Strategy for Reroute {
                 .map(|id| self.share(world, session, Edge::Server(id)))
                 .fold(0.0, f64::max);
         }
-        self.lightest(world, session, |server| world.admits(session, server, among))
-            .map(|(_, route)| route.server)
+        self.lightest(
+            world,
+            session,
+            world.servers.ids().filter(|&id| world.admits(session, id, among)),
+        )
+        .map(|(_, route)| route.server)
     }
 
     fn accepts(&self, world: &World, session: SessionId, server: ServerId) -> bool {
-        self.lightest(world, session, |other| other == server).is_some()
+        self.lightest(world, session, [server].into_iter()).is_some()
     }
 
     fn obstacle(&self, world: &World, session: SessionId) -> Option<Obstacle> {
         let usable =
             |server| world.servers[server].takes_sessions() && world.selects(session, server);
-        (world.servers.ids().any(usable) && self.lightest(world, session, usable).is_none())
-            .then_some(Obstacle::NoPath)
+        (world.servers.ids().any(usable)
+            && self
+                .lightest(world, session, world.servers.ids().filter(|&id| usable(id)))
+                .is_none())
+        .then_some(Obstacle::NoPath)
     }
 
     fn reserved(&mut self, world: &World, session: SessionId, server: ServerId) {
         self.circuits.at(session).former = self.lift(session);
         self.lay(world, session, self.route_to(world, session, server));
+        self.rescale(world);
     }
 
     fn cancelled(&mut self, world: &World, session: SessionId) {
@@ -270,6 +352,7 @@ impl Strategy for Reroute {
     }
 
     fn adopted(&mut self, world: &World, session: SessionId, home: ServerId, plan: Option<&Plan>) {
+        self.is_unsettled = true;
         let ends = (self.origin(world, session), world.servers[home].offer.site.as_deref());
         let stored = plan.and_then(|plan| match plan {
             Plan::Route(sites)
@@ -298,45 +381,68 @@ impl Strategy for Reroute {
     }
 
     fn servers_changed(&mut self, world: &World) {
-        // Capacities and links may have changed, and with them every share.
-        let mut known: Vec<_> = world
-            .sessions
-            .ids()
-            .filter_map(|id| Some((self.circuits.get(id)?.laid.as_ref()?.1, id)))
-            .collect();
-        known.sort_unstable();
-        let plans: Vec<_> = known
-            .iter()
-            .map(|&(_, id)| world.home(id).and_then(|home| self.plan(world, id, home)))
-            .collect();
-        *self = Self {
-            shortest: self.shortest,
-            scale: self.scale,
-            network: Network::new(&world.policy.links),
-            ..Self::default()
+        let shape = |(id, server): (ServerId, &Server)| {
+            (
+                id,
+                (
+                    world.size(id),
+                    server.offer.capacity.is_some(),
+                    server.offer.name.clone(),
+                    server.offer.site.clone(),
+                ),
+            )
         };
-        for ((_, session), plan) in known.into_iter().zip(plans) {
+        let former = std::mem::replace(&mut self.shapes, world.servers.iter().map(shape).collect());
+        let has_new_links = self.network.links != world.policy.links;
+        let has_grown = former.values().map(|shape| shape.0).fold(0.0, f64::max)
+            < world.atlas.largest_capacity.get();
+        // Only where a share or a route may have changed are the sessions laid again, in their order.
+        let is_stale = |edge: &Edge| match edge {
+            Edge::Server(id) => has_new_links || has_grown || former.get(id) != self.shapes.get(id),
+            Edge::Link(_) => false,
+        };
+        let stale =
+            self.piles.iter().filter(|(edge, _)| is_stale(edge)).flat_map(|(_, pile)| &pile.layers);
+        let known: BTreeMap<_, _> =
+            stale.map(|(&number, &(session, _))| (number, session)).collect();
+        let plan = |session| world.home(session).and_then(|home| self.plan(world, session, home));
+        let plans: Vec<_> = known.into_values().map(|session| (session, plan(session))).collect();
+        for (session, _) in &plans {
+            self.lift(*session);
+            self.circuits.take(*session);
+        }
+        if has_new_links {
+            self.network = Network::new(&world.policy.links);
+        }
+        for (session, plan) in plans {
             self.lay_afresh(world, session, plan.as_ref());
         }
+        (self.slack, self.lowest, self.is_unsettled, self.surveyed) = (0.0, 0.0, true, 0);
     }
 
     fn review(&mut self, _: &World, session: SessionId, _: ServerId) -> Verdict {
-        self.unchecked.extend((!self.shortest).then_some(session));
+        self.unchecked.extend((self.is_unsettled && !self.shortest).then_some(session));
         Verdict::Stay { until: None, crowded_out: false }
     }
 
     fn rebalance(&mut self, world: &World) -> Option<(SessionId, ServerId, Reason)> {
         let mut rerouted = false;
-        while !self.shortest {
+        if !self.is_unsettled {
+            self.unchecked.clear();
+        }
+        while !self.shortest && self.is_unsettled {
             let Some(session) = self.unchecked.pop_front() else {
                 if std::mem::replace(&mut self.surveyed, world.load_version) == world.load_version
                     && !std::mem::take(&mut rerouted)
                 {
+                    self.is_unsettled = self.was_hindered;
                     break;
                 }
+                self.was_hindered = false;
                 self.survey(world);
                 continue;
             };
+            self.was_hindered |= world.sessions.get(session).is_some() && !world.is_idle(session);
             let Some((route, home)) =
                 self.check(world, session).and_then(|route| Some((route, world.home(session)?)))
             else {

@@ -21,6 +21,8 @@ pub struct Pile {
     pub load: f64,
     /// The highest that `load` has been since stability was last checked.
     pub high_water: f64,
+    /// A session here would take less of some other server.
+    pub is_uneven: bool,
 }
 
 #[derive(Default)]
