@@ -112,7 +112,11 @@ impl Listing {
     /// that basis has gone, then so may the saves that it knew, and any that is here is another's.
     pub fn is_ahead_of(&self, basis: Basis) -> bool {
         let has_gone = basis.claim.is_some() && !self.claims().any(|claim| claim.basis() == basis);
-        let is_later = |term: Term| (term.generation, term.fence) > (basis.generation, basis.fence);
+        let claim = basis.claim.unwrap_or((u32::MAX, u32::MAX));
+        let is_later = |term: Term| {
+            (term.generation, term.fence, (term.realm, term.attempt))
+                > (basis.generation, basis.fence, claim)
+        };
         self.saves().next().is_some_and(|newest| has_gone || is_later(newest.term))
     }
 
