@@ -17,7 +17,7 @@ help: ## List these commands
 	@awk -F':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
 
 demo: ## Watch rooms move on a local control plane, with Prometheus and a live map
-	@cargo build --locked --bins --example demo
+	@tests/tools/install kubernetes prometheus >/dev/null & cargo build --locked --bins --example demo; wait $$!
 	@$(call with,kubernetes prometheus) exec $(TARGET)/debug/examples/demo
 
 test: ## Run every test that needs no Docker, on a real API server
@@ -27,7 +27,7 @@ test-install: ## Install from `cargo package` output and from a git URL, and try
 	@$(call with,kubernetes) tests/tools/try-install
 
 e2e: images ## Run the tests that need real pods, on kind
-	@$(call with,kind helm examples) tests/tools/kind-cluster test
+	@$(call with,kind helm) tests/tools/kind-cluster test
 
 kind: images ## Start a kind cluster with the operator and the examples, and leave it up
 	@$(call with,kind helm) tests/tools/kind-cluster up
@@ -61,7 +61,7 @@ lint: ## Run the linters and type checkers (needs cargo-deny, shellcheck, ruff, 
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --lib
 	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install deploy/examples/proxies/run-nginx
 	CGO_ENABLED=0 go vet -C deploy/examples/hub -trimpath .
-	CGO_ENABLED=0 go vet -C tests/tools -trimpath .
+	CGO_ENABLED=0 go vet -C tests/tools -trimpath -tags extras .
 	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js deploy/examples/yjs tests/programs
 	ruff check --no-cache deploy tests
 	mypy --strict --cache-dir /dev/null deploy/examples/counter.py
@@ -84,4 +84,5 @@ figures: ## Compute the figures in docs/algorithms.md; DATA=FOLDER adds those on
 
 bench: ## Measure speed and memory beside their baselines; ONLY=NAME runs one part
 	@cargo bench --locked --bench engine -- $(ONLY)
-	@$(call with,kubernetes) cargo bench --locked --bench operator -- $(ONLY)
+	@$(call with,kubernetes scheduler) cargo bench --locked --bench operator -- $(ONLY)
+	@$(call with,kubernetes nginx wheels) cargo bench --locked --bench relay -- $(ONLY)

@@ -11,7 +11,7 @@ paths:
       summary: List what this server holds. Released sessions are left out.
       responses:
         "200":
-          description: Up to 16 MiB.
+          description: Up to 32 MiB.
           content: {application/json: {schema: {$ref: "#/components/schemas/Inventory"}}}
         default: {$ref: "#/components/responses/Refusal"}
   /sojourn/v1/sessions/{uid}/{verb}:
@@ -23,7 +23,7 @@ paths:
         - name: verb
           in: path
           required: true
-          schema: {enum: [prepare, freeze, load, snapshot, activate, release]}
+          schema: {enum: [prepare, freeze, load, snapshot, activate, release, end]}
           description: |
             - prepare: at a new epoch, drop any copy and become Prepared.
             - freeze: take no more changes. WrongStage if there is no copy, and then refuse lower epochs.
@@ -31,6 +31,7 @@ paths:
             - snapshot: answer with the state. WrongStage unless Frozen at this very epoch.
             - activate: serve the copy, or make the session anew if there is none. WrongStage if Prepared or Frozen at this very epoch.
             - release: drop the copy, and send clients to the peer's address if there is one. Any other call at this epoch is then WrongStage.
+            - end: only for a server that reports idleSeconds. Finish the session if it is Active at this epoch and has been idle for idleSeconds. Otherwise WrongStage.
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/Call"}}}
@@ -87,6 +88,8 @@ components:
         fence: {type: integer, format: int64, description: The fencing token. It grows across Sessions of one name.}
         key: {type: string, description: "spec.key, if there is one."}
         parameters: {type: object, additionalProperties: {type: string}, description: "spec.parameters, if there are any."}
+        idleSeconds: {type: integer, description: Only for end.}
+        pool: {type: object, required: [namespace, name, uid], properties: {namespace: {type: string}, name: {type: string}, uid: {type: string}}}
         peer:
           type: [object, "null"]
           description: The other end of the move. A load always has one.
@@ -102,6 +105,7 @@ components:
         instance: {$ref: "#/components/schemas/Id", description: Chosen at random at each start.}
         draining: {type: boolean, default: false, description: It wants to be emptied.}
         cursor: {type: integer, description: Present if the server answers requests for changes.}
+        saves: {type: boolean, default: false, description: It looks for a save when it is given a session with no state.}
         sessions:
           type: array
           items:
@@ -113,3 +117,14 @@ components:
               epoch: {$ref: "#/components/schemas/Epoch"}
               stage: {enum: [Prepared, Loaded, Active, Frozen]}
               finished: {type: boolean, default: false, description: The session is over and its Session should be deleted.}
+              idleSeconds: {type: integer, description: How long it has been idle. Left out while it is in use.}
+              connections: {type: integer}
+              load: {type: number}
+              unsaved: {type: string, description: Why its saves are failing.}
+              restored:
+                type: object
+                description: What the store had when its present state began.
+                required: [complete]
+                properties:
+                  savedAt: {type: string, format: date-time, description: Left out if there was no save.}
+                  complete: {type: boolean, description: "It had an earlier owner, and that is not known to have had a later state."}

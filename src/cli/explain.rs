@@ -76,7 +76,7 @@ impl Explanation {
             .map_err(|problem| anyhow!(problem))
             .context("the session's spec is unusable")?;
         if let Some(whereabouts) =
-            observed.as_mut().and_then(|observed| observed.remove(&*record.id.name))
+            observed.as_mut().and_then(|observed| observed.sessions.remove(&*record.id.name))
         {
             demand.whereabouts = whereabouts;
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::api::ListParams;
 use kube::{Api, Client, Config, ResourceExt};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::connect::Remote;
 use crate::api::{Observed, keys};
@@ -19,8 +19,27 @@ use crate::http::READER;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-/// By the session's name.
-pub type Observations = HashMap<String, Whereabouts>;
+/// What the leader knows of a pool.
+pub struct Observations {
+    /// By the session's name.
+    pub sessions: HashMap<String, Whereabouts>,
+    pub costs: Option<Costs>,
+}
+
+/// What the pool has paid under this leader.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Costs {
+    hold: f64,
+    r#move: f64,
+    sampled: f64,
+    optimal: f64,
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    observations: Vec<Observed>,
+    costs: Option<Costs>,
+}
 
 /// The Leases of the operators that the user can see.
 pub struct Leaders(Vec<Lease>);
@@ -59,24 +78,17 @@ impl Leaders {
             })
         });
         let asked: Vec<_> = asked.collect();
-        let (observed, _) =
+        let (Answer { observations, costs }, _) =
             futures::future::select_ok((!asked.is_empty()).then_some(asked)?).await.ok()?;
-        Some(
-            observed
-                .into_iter()
-                .filter_map(|one| Some((one.to_whereabouts().ok()?, one.session)))
-                .map(|(at, name)| (name, at))
-                .collect(),
-        )
+        let places = observations
+            .into_iter()
+            .filter_map(|one| Some((one.to_whereabouts().ok()?, one.session)));
+        Some(Observations { sessions: places.map(|(at, name)| (name, at)).collect(), costs })
     }
 }
 
 /// An operator on this machine is asked directly, and one in a pod through the API server.
-async fn ask(remote: &Remote, lease: &Lease, path: &str) -> Option<Vec<Observed>> {
-    #[derive(Deserialize)]
-    struct Answer {
-        observations: Vec<Observed>,
-    }
+async fn ask(remote: &Remote, lease: &Lease, path: &str) -> Option<Answer> {
     let address: SocketAddr = lease.annotations().get(keys::LEADER_ADDRESS)?.parse().ok()?;
     let (pod, _) = lease.spec.as_ref()?.holder_identity.as_ref()?.rsplit_once('_')?;
     let ways = match address.ip().is_loopback() {
@@ -99,8 +111,8 @@ async fn ask(remote: &Remote, lease: &Lease, path: &str) -> Option<Vec<Observed>
     for (client, prefix) in ways {
         let request = http::Request::get(format!("{prefix}{path}"))
             .header(READER, lease.annotations().get(keys::READER_TOKEN)?);
-        if let Ok(Answer { observations }) = client.request(request.body(Vec::new()).ok()?).await {
-            return Some(observations);
+        if let Ok(answer) = client.request(request.body(Vec::new()).ok()?).await {
+            return Some(answer);
         }
     }
     None

@@ -21,6 +21,7 @@ use crate::control::Observation;
 use crate::engine::{Load, Space};
 use crate::operator::inbox::Question;
 use crate::operator::lease::Leader;
+use crate::operator::metrics::Metrics;
 
 /// Carries the token that the leader publishes on its Lease.
 pub const READER: &str = "sojourn-reader-token";
@@ -102,7 +103,15 @@ pub async fn get(
             .ask(&namespace, &pool, Question { session, answer })
             .then_some(())
             .ok_or_else(no_leader)?;
-        Ok(Json(json!({ "observations": observed.await.map_err(|_| no_leader())? })))
+        let observations = observed.await.map_err(|_| no_leader())?;
+        let Metrics { hold_cost, move_cost, sampled_cost, sampled_optimal_cost, .. } =
+            &*app.context.metrics;
+        let [hold, moves, sampled, optimal] =
+            [hold_cost, move_cost, sampled_cost, sampled_optimal_cost]
+                .map(|cost| cost.with_label_values(&[&namespace, &pool]).get());
+        Ok(Json(
+            json!({ "observations": observations, "costs": { "hold": hold, "move": moves, "sampled": sampled, "optimal": optimal } }),
+        ))
     };
     app.answer("observed", answer.await)
 }

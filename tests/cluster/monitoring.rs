@@ -101,7 +101,7 @@ async fn each_alert_fires_when_it_should_and_not_before() {
 /// The page as Chromium has it after its script has run.
 async fn in_chromium(space: &Space, url: &str) -> String {
     let mut chromium = chromium(space);
-    chromium.args(["--virtual-time-budget=2000", "--dump-dom", url]);
+    chromium.args(["--virtual-time-budget=3000", "--dump-dom", url]);
     run(chromium, "").await.ok()
 }
 
@@ -134,16 +134,23 @@ async fn the_map_shows_servers_sessions_and_moves_and_names_stay_text() {
     .await;
     space.run("sojourn drain marked-up").await.ok();
     until("the page has the moves", scene, |scene| {
-        scene.as_ref().is_some_and(|scene| scene.matches("\"Drain\"").count() == 3)
+        scene.as_ref().is_some_and(|scene| {
+            scene.matches("\"Drain\"").count() == 3
+                && !scene.contains("\"optimal\":0.0")
+                && scene.contains("optimal")
+        })
     })
     .await;
 
     let page = in_chromium(&space, &url).await;
-    let counts = ["<svg", "<circle", "class=\"server\"", "class=\"bar\"", "→ plain"]
-        .map(|part| page.matches(part).count());
+    let counts =
+        ["Servers and sessions", "<circle", "class=\"server\"", "class=\"bar\"", "→ plain"]
+            .map(|part| page.matches(part).count());
     assert_eq!(counts, [1, 3, 2, 3, 3], "{page}");
     assert!(
         page.contains("width: 25%")
+            && page.contains("<polyline")
+            && page.contains("times the optimum")
             && page.contains("1 session ·")
             && page.contains("&lt;img src=x")
             && !page.contains("<img")

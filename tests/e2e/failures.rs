@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::Scratch;
 use crate::support::*;
 
-async fn node_of(space: &Space, pod: &str) -> String {
+pub async fn node_of(space: &Space, pod: &str) -> String {
     space.get(&format!("pods/{pod}")).await["spec"]["nodeName"].as_str().unwrap().to_owned()
 }
 
@@ -85,7 +85,15 @@ async fn a_sidecar_that_declares_the_ports_and_crashes_costs_no_state() {
 }
 
 /// Thaws a node whatever becomes of the test.
-struct Frozen(String);
+pub struct Frozen(String);
+
+impl Frozen {
+    pub async fn new(node: String) -> Self {
+        let node = Self(node);
+        run(docker(&["pause", &node.0]), "").await.ok();
+        node
+    }
+}
 
 impl Drop for Frozen {
     fn drop(&mut self) {
@@ -110,8 +118,7 @@ async fn a_frozen_node_loses_its_rooms_and_gives_them_up_when_it_is_back() {
     let writers = space.fill(10).await;
     let pods = space.pods("app=rooms").await;
 
-    let node = Frozen(node_of(&space, &pods[0]).await);
-    run(docker(&["pause", &node.0]), "").await.ok();
+    let node = Frozen::new(node_of(&space, &pods[0]).await).await;
     until_within(
         seconds(180),
         "the rooms are taken",

@@ -35,13 +35,16 @@ async fn the_walkthrough_runs_as_written() {
         page.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
     std::fs::copy(kubeconfig(), space.file("kubeconfig")).unwrap();
     let mut shell = space.command("bash");
-    shell.env("KUBECONFIG", space.file("kubeconfig"));
+    shell.env("KUBECONFIG", space.file("kubeconfig")).current_dir(checkout(""));
     shell.args([
         "-euxc",
-        &format!("kubectl config set-context --current --namespace {}\n{commands}", space.name),
+        &format!("trap 'kill $(jobs -p) || true' EXIT\nkubectl config set-context --current --namespace {}\n{commands}", space.name),
     ]);
     let said = run(shell, "").await.ok();
-    assert_eq!(said.matches(r#""messages":[{"seq":1,"text":"still here?"}]"#).count(), 2, "{said}");
+    assert!(
+        said.contains("heard on the same socket: after") && said.contains(r#"["before","after"]"#),
+        "{said}"
+    );
 }
 
 #[tokio::test]

@@ -7,6 +7,7 @@ mod support;
 
 mod failures;
 mod fleet;
+mod hosting;
 mod installation;
 mod rollouts;
 mod scaling;

@@ -1,6 +1,9 @@
 // Draws scene.json once a second. Everything from the cluster goes in as text, never as markup.
 
 const [WIDTH, HEIGHT, MARGIN] = [640, 480, 48];
+const MAX_ROWS = 24;
+// Costs are drawn for five minutes, as rates over ten seconds.
+const [HISTORY, SMOOTHING] = [300, 10];
 const COLOURS = ["#2b6cb0", "#dd6b20", "#2f855a", "#b83280", "#6b46c1", "#0987a0", "#b7791f", "#c53030"];
 
 function fill(element, attributes, children) {
@@ -55,10 +58,11 @@ function drawMap(pool, colourOf) {
     if (located.length <= 60) marks.push(svg("text", { x, y: y - 16 }, neighbours[0].site ?? neighbours[0].name));
   }
 
+  const isCrowded = pool.dots.length > 300;
   for (const dot of pool.dots) {
     const [[x, y], home, colour] = [project(dot.at), positions.get(dot.server), colourOf(dot.server)];
-    if (home) map.append(svg("line", { class: "tether", x1: x, y1: y, x2: home[0], y2: home[1], stroke: colour }));
-    const shape = { class: dot.migrating ? "session migrating" : "session", cx: x, cy: y, r: 4.5, fill: colour };
+    if (home && !isCrowded) map.append(svg("line", { class: "tether", x1: x, y1: y, x2: home[0], y2: home[1], stroke: colour }));
+    const shape = { class: dot.migrating ? "session migrating" : "session", cx: x, cy: y, r: isCrowded ? 2 : 4.5, fill: colour };
     map.append(svg("circle", shape, svg("title", {}, `${dot.name} on ${dot.server ?? "no server"}`)));
   }
   map.append(...marks);
@@ -67,7 +71,9 @@ function drawMap(pool, colourOf) {
 
 function drawLoads(pool, colourOf) {
   const fullest = Math.max(1, ...pool.servers.map((server) => server.load));
-  const rows = pool.servers.map(({ name, site, phase, load, capacity }) => {
+  const busiest = pool.servers.length > MAX_ROWS ? pool.servers.toSorted((a, b) => b.load - a.load).slice(0, MAX_ROWS) : pool.servers;
+  const more = pool.servers.length - busiest.length;
+  const rows = busiest.map(({ name, site, phase, load, capacity }) => {
     const bar = html("div", { class: "bar" });
     bar.style.width = `${Math.min(100, (100 * load) / (capacity || fullest))}%`;
     bar.style.background = colourOf(name);
@@ -75,7 +81,7 @@ function drawLoads(pool, colourOf) {
     const amount = capacity === null ? figure(load) : `${figure(load)} / ${figure(capacity)}`;
     return row(name, faint(note), html("div", { class: "track" }, bar), amount);
   });
-  return [html("h3", {}, "Load"), html("table", { class: "loads" }, ...rows)];
+  return [html("h3", {}, "Load"), html("table", { class: "loads" }, ...rows), ...(more ? [faint(`and ${figure(more)} with less`)] : [])];
 }
 
 function drawMoves(pool) {
@@ -83,6 +89,41 @@ function drawMoves(pool) {
     row(session, `→ ${to}`, faint(reason), faint(new Date(time).toLocaleTimeString())),
   );
   return [html("h3", {}, "Latest moves"), rows.length ? html("table", { class: "moves" }, ...rows) : faint("None yet")];
+}
+
+// Each pool's totals, second by second.
+const histories = new Map();
+
+function remember({ name, costs }) {
+  const known = histories.get(name) ?? [];
+  // A new leader counts from nothing.
+  const history = costs && known.at(-1)?.move > costs.move ? [] : known;
+  histories.set(name, costs ? [...history, { ...costs, time: performance.now() / 1000 }].slice(-HISTORY) : history);
+}
+
+function drawCosts(pool) {
+  const history = histories.get(pool.name) ?? [];
+  if (history.length < 2) return [html("h3", {}, "Costs"), faint(pool.costs ? "Measuring" : "The operator cannot be reached from here.")];
+  const rates = (kind) =>
+    history.slice(1).map((now, index) => {
+      const then = history[Math.max(0, index + 1 - SMOOTHING)];
+      return (now[kind] - then[kind]) / (now.time - then.time);
+    });
+  const [hold, move] = [rates("hold"), rates("move")];
+  const top = Math.max(1e-9, ...hold, ...move);
+  const line = (values, stroke) =>
+    svg("polyline", { stroke, points: values.map((value, at) => `${(at * WIDTH) / Math.max(values.length - 1, 30)},${76 - (72 * value) / top}`).join(" ") });
+  const legend = (what, values, colour) => {
+    const label = html("span", {}, `${what} ${figure(values.at(-1))} a second · `);
+    label.style.color = colour;
+    return label;
+  };
+  const { sampled, optimal } = history.at(-1);
+  return [
+    html("h3", {}, "Costs"),
+    html("p", {}, legend("Hold", hold, COLOURS[0]), legend("Move", move, COLOURS[1]), optimal > 0 ? `${figure(sampled / optimal)} times the optimum` : "no optimum yet"),
+    svg("svg", { class: "costs", viewBox: `0 0 ${WIDTH} 80`, role: "img", "aria-label": "Hold and move cost over time" }, line(hold, COLOURS[0]), line(move, COLOURS[1])),
+  ];
 }
 
 function drawPool(pool) {
@@ -101,6 +142,7 @@ function drawPool(pool) {
     html("p", { class: "faint" }, summary.join(" · ")),
     ...pool.problems.map((problem) => html("p", { class: "problem" }, problem)),
     html("div", { class: "columns" }, ...columns),
+    ...drawCosts(pool),
   );
 }
 
@@ -112,7 +154,8 @@ async function refresh() {
     const text = await (await fetch("scene.json")).text();
     const scene = JSON.parse(text);
     trouble.textContent = scene.trouble ? `Out of date: ${scene.trouble}` : "";
-    if (text !== shown) {
+    scene.pools.forEach(remember);
+    if (text !== shown || scene.pools.some((pool) => pool.costs)) {
       const empty = html("p", { class: "faint" }, "No ServerPools here. Apply one, or choose a namespace with -n or -A.");
       const busiestFirst = scene.pools.sort((a, b) => b.sessions - a.sessions);
       document.getElementById("pools").replaceChildren(...(busiestFirst.length ? busiestFirst.map(drawPool) : [empty]));

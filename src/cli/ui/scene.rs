@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::api::{LastMove, ServerPhase, SessionPhase};
-use crate::cli::leader::Observations;
+use crate::cli::leader::{Costs, Observations};
 use crate::cli::status::problems;
 use crate::control::records::PoolRecord;
 use crate::engine::{Point, Space, Whereabouts};
@@ -34,6 +34,7 @@ struct PoolScene {
     servers: Vec<ServerMark>,
     dots: Vec<Dot>,
     moves: Vec<Move>,
+    costs: Option<Costs>,
 }
 
 #[derive(Serialize)]
@@ -130,8 +131,9 @@ impl PoolScene {
 
         let dots = placed.clone().filter_map(|(session, status)| {
             let stored = &session.demand.as_ref().ok()?.whereabouts;
-            let whereabouts =
-                observed.and_then(|observed| observed.get(&*session.id.name)).unwrap_or(stored);
+            let whereabouts = observed
+                .and_then(|observed| observed.sessions.get(&*session.id.name))
+                .unwrap_or(stored);
             let point = whereabouts.members().iter().find_map(|member| match member {
                 Whereabouts::At(point) => Some(*point),
                 Whereabouts::Site(site) => of_site(site),
@@ -162,8 +164,9 @@ impl PoolScene {
             sessions: sessions.len(),
             pending: sessions.len() - placed.filter(|(_, status)| status.server.is_some()).count(),
             servers,
-            dots: dots.take(MAX_DOTS).collect(),
+            dots: dots.step_by(sessions.len().div_ceil(MAX_DOTS).max(1)).collect(),
             moves: moves.collect(),
+            costs: observed.and_then(|observed| observed.costs),
         }
     }
 }
