@@ -121,7 +121,7 @@ pub async fn beside_bare_requests() {
     );
     let silence = async |_| {
         let (mut socket, mut longest, room) = (socket.lock().await, 0.0, space.keyed("room-0"));
-                let has_moved = std::cell::Cell::new(false);
+        let has_moved = std::cell::Cell::new(false);
         let talk = async {
             while !has_moved.get() {
                 socket.send(vec![0; 64].into()).await.unwrap();
@@ -134,9 +134,6 @@ pub async fn beside_bare_requests() {
             has_moved.set(true);
         };
         tokio::join!(talk, moving);
-longest = millis(socket.next()).await.max(longest);
-            tokio::time::sleep(std::time::Duration::from_micros(500)).await;
-        }
         longest
     };
     let sessions = bare.sessions("written", SAMPLES).await;

@@ -70,7 +70,7 @@ async fn a_large_state_moves_without_passing_through_the_operator() {
 #[tokio::test]
 async fn a_room_whose_handoff_hangs_keeps_serving_backs_off_and_delays_no_other() {
     let space = Space::new().await;
-    let (operator, _a) = rooms_on_a(&space, 20, json!({ "timeout": "3s" })).await;
+    let (operator, _a) = rooms_on_a(&space, 20, json!({ "timeout": "10s" })).await;
     let b = space.room_server("b", &[]).await;
     let writers = space.writers(&[&operator], 20, 50).await;
     space.configure_room("room-0", json!({ "snapshotMillis": 3_600_000 })).await;

@@ -187,6 +187,7 @@ impl Space {
 pub struct S3 {
     pub process: Process,
     pub endpoint: String,
+    _turn: tokio::sync::MutexGuard<'static, ()>,
 }
 
 impl S3 {
@@ -195,6 +196,10 @@ impl S3 {
         [("AWS_ACCESS_KEY_ID", "tests"), ("AWS_SECRET_ACCESS_KEY", "not-a-secret")];
 
     pub async fn start(space: &Space) -> Self {
+        // Its parts find each other by Unix sockets that are named after their ports alone, so two
+        // that run at once get mixed up, whatever their addresses.
+        static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+        let turn = ONE_AT_A_TIME.lock().await;
         let (ip, folder, mut weed) = (loopback(), space.file("weed"), tool("weed"));
         std::fs::create_dir(&folder).unwrap();
         weed.current_dir(&folder).envs(Self::CREDENTIALS).args([
@@ -220,7 +225,7 @@ impl S3 {
         };
         until("SeaweedFS takes writes", write, |taken| *taken).await;
         until_listening((ip, 8333)).await;
-        Self { process, endpoint: format!("http://{ip}:8333") }
+        Self { process, endpoint: format!("http://{ip}:8333"), _turn: turn }
     }
 
     /// For the processes that use it.
