@@ -120,3 +120,25 @@ async fn after_an_undo_new_sessions_go_to_the_revision_that_stays() {
         space.until_census(&[("good", 4)]).await;
     }
 }
+
+/// Kubernetes has no readiness to take from such a pod, so its status never changes again.
+#[tokio::test]
+async fn a_node_that_dies_before_its_pod_is_through_the_gate_still_loses_its_rooms() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    space.pod_pool(json!({ "migration": { "failoverAfter": "1s", "paused": true } })).await;
+    let a =
+        space.served_pod("a", json!({ "readinessGates": [{ "conditionType": GATE }] }), &[]).await;
+    space.rooms(0..2, json!({})).await;
+    space.until_census(&[("a", 2)]).await;
+    let _b = space.served_pod("b", json!({}), &[]).await;
+    let conditions = json!([
+        { "type": "Ready", "status": "False", "reason": "ReadinessGatesNotReady" },
+        { "type": "ContainersReady", "status": "True" },
+        { "type": GATE, "status": "True" },
+    ]);
+    space.patch("pods/a/status", json!({ "status": { "conditions": conditions } })).await;
+    a.process.signal(Signal::SIGSTOP);
+    space.until_census(&[("b", 2)]).await;
+    assert_eq!(space.bereaved().await.len(), 2);
+}

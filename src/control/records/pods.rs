@@ -47,6 +47,9 @@ pub struct PodFacts {
     pub host_network: bool,
     /// It is ready, or would be but for its readiness gates.
     pub ready: bool,
+    /// It would be ready but for its gates. Kubernetes shows a node's death only by making ready pods
+    /// unready, so it would not show in this one's status.
+    pub held_by_gates: bool,
     /// It has Sojourn's readiness gate, and that is not open yet.
     pub gated: bool,
     pub deleting: bool,
@@ -240,6 +243,7 @@ impl From<Raw<Pod>> for PodRecord {
             ip: status.pod_ip.parse().ok(),
             host_network: spec.host_network,
             ready: status.is_ready(has_gate),
+            held_by_gates: status.is_ready(has_gate) && !status.holds("Ready"),
             gated: has_gate && !status.holds(keys::GATE),
             deleting: raw.metadata.deletion_timestamp.is_some(),
             ended: matches!(status.phase.as_str(), "Succeeded" | "Failed"),

@@ -161,8 +161,8 @@ impl Evidence<'_> {
 
     fn is_sick(self) -> bool {
         match &self.facts.pod {
-            Some(pod) => !pod.facts.ready,
-            None => self.probe.is_some_and(|probe| probe.silent_since.is_some()),
+            Some(pod) if !pod.facts.held_by_gates => !pod.facts.ready,
+            _ => self.probe.is_some_and(|probe| probe.silent_since.is_some()),
         }
     }
 
@@ -190,8 +190,9 @@ impl Evidence<'_> {
             );
         }
         let silence = self.silence();
-        let illness = self.is_sick().then(|| match (&facts.pod, &silence) {
-            (None, Some(silence)) => silence.clone(),
+        let is_unready = facts.pod.as_ref().is_some_and(|pod| !pod.facts.ready);
+        let illness = self.is_sick().then(|| match &silence {
+            Some(silence) if !is_unready => silence.clone(),
             _ => ServerReason::PodNotReady.because("its pod is not ready"),
         });
         let shutting_down = probe.is_some_and(|probe| probe.draining);
