@@ -23,7 +23,7 @@ async fn nginx(space: &Space, upstream: &str, workers: usize) -> (Process, Strin
         .concat();
     let config = format!(
         "daemon off; pid {address}.pid; worker_processes {workers}; master_process {}; worker_rlimit_nofile 19000;
-        events {{ worker_connections 19000; }}
+        events {{ worker_connections 19500; }}
         http {{ access_log off; {scratch} keepalive_requests 100000000;
             map $http_upgrade $connection_header {{ default upgrade; '' ''; }}
             upstream next {{ server {upstream}; keepalive 256; keepalive_requests 100000000; }}
