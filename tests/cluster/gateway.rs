@@ -91,10 +91,9 @@ async fn requests_and_a_flood_of_messages_are_each_acted_on_once_through_moves()
                 text(client.post(gateway.url("posts")).body("post")).await,
                 (200, number.to_string())
             );
-            assert!(
-                text(client.post(gateway.url("posts/echo")).body(large.clone())).await
-                    == (200, large.clone())
-            );
+            let (status, echo) =
+                text(client.post(gateway.url("posts/echo")).body(large.clone())).await;
+            assert!(status == 200 && echo == large, "{status}, {} bytes: {echo:.200}", echo.len());
         }
     };
     tokio::select! {

@@ -94,11 +94,15 @@ async fn on_s3_no_kill_and_no_pause_loses_what_was_acknowledged() {
 #[tokio::test]
 async fn killing_every_pod_at_once_loses_nothing_of_the_rust_librarys_rooms() {
     let space = Space::new().await;
-    let (_operator, _kubelet) = (space.operator().await, Kubelet::start(&space).await);
+    let (operator, _kubelet) = (space.operator().await, Kubelet::start(&space).await);
     space.deploy(&["serve".to_owned(), files(&space), "--save=before-reply".to_owned()]).await;
     let gateway = space.gateway(&[]).await;
     let crowd = Crowd::gather(Door::through(&[&gateway]), Dialect::Demo, (6, 2), 20).await;
+    // kubectl deletes them one by one, and an operator that is watching moves rooms ahead of it.
+    operator.process.signal(Signal::SIGSTOP);
     space.run("kubectl delete pods --all --force --grace-period=0").await.ok();
+    tokio::time::sleep(seconds(1)).await;
+    operator.process.signal(Signal::SIGCONT);
     until("every socket has closed", async || crowd.closes().len(), |closes| *closes >= 12).await;
     crowd.progress().await;
     assert_eq!(crowd.lost().await, 0);
