@@ -41,7 +41,9 @@ async fn keeps_every_message(server: &[String], space: &Space) {
     let relayed = Crowd::gather(Door::through(&[&gateway]), Dialect::Plain, (6, 3), 40).await;
     space.shake().await;
     relayed.assert_exact().await;
-    assert!(space.moves().await >= 8 && space.bereaved().await.is_empty());
+    let moves = space.moves().await;
+    assert!(moves >= 8, "{moves}");
+    assert_eq!(space.bereaved().await, [""; 0]);
 }
 
 #[tokio::test]

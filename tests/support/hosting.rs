@@ -132,12 +132,8 @@ impl Space {
     pub async fn move_on(&self, session: &str, servers: &[String]) {
         let status = self.until_status(session, |status| status["phase"] == "Assigned").await;
         let own = servers.iter().position(|server| status["server"] == *server).unwrap_or(0);
-        let request = format!("{}@{}", servers[(own + 1) % servers.len()], status["epoch"]);
-        self.patch(
-            session,
-            json!({ "metadata": { "annotations": { "sojourn.dev/move-to": request } } }),
-        )
-        .await;
+        let next = &servers[(own + 1) % servers.len()];
+        self.ask_to_move(session, next, &status).await;
         let refusals = format!(
             "events?fieldSelector=involvedObject.name={},reason=MoveRefused",
             &session["sessions/".len()..]
@@ -147,8 +143,13 @@ impl Space {
             self.until_status(session, |now| now["epoch"] != status["epoch"]),
         );
         if moved.await.is_err() {
-            panic!("{session} did not go to {request}: {:?}", self.list(&refusals).await);
+            panic!("{session} did not go to {next}: {:?}", self.list(&refusals).await);
         }
+    }
+
+    async fn ask_to_move(&self, session: &str, to: &str, status: &Value) {
+        let annotations = json!({ "sojourn.dev/move-to": format!("{to}@{}", status["epoch"]) });
+        self.patch(session, json!({ "metadata": { "annotations": annotations } })).await;
     }
 
     pub async fn restart(&self, workload: &str) {
@@ -166,12 +167,30 @@ impl Space {
         .await;
     }
 
-    /// A rollout, a drain and a scale-in of the Deployment `rooms`.
+    /// Asks for moves until no pod is empty.
+    async fn fill_every_pod(&self) {
+        let fill_one = async || {
+            let (census, pods) = (self.until_placed().await, self.pods("app=rooms").await);
+            let empty = pods.into_iter().find(|pod| !census.contains_key(pod))?;
+            let fullest = census.iter().max_by_key(|(_, count)| **count).unwrap().0;
+            let sessions = self.list("sessions").await;
+            if let Some(session) = sessions.iter().find(|it| it["status"]["server"] == *fullest) {
+                let name = session["metadata"]["name"].as_str().unwrap();
+                self.ask_to_move(&format!("sessions/{name}"), &empty, &session["status"]).await;
+            }
+            Some(empty)
+        };
+        until("no pod is empty", fill_one, Option::is_none).await;
+    }
+
+    /// A rollout, a drain and a scale-in of the Deployment `rooms`, each of which has rooms to move.
     pub async fn shake(&self) {
         self.restart_rooms().await;
+        self.fill_every_pod().await;
         let pod = self.pods("app=rooms").await.remove(0);
         self.run(&format!("sojourn drain {pod}")).await.ok();
         self.run(&format!("sojourn uncordon {pod}")).await.ok();
+        self.fill_every_pod().await;
         self.run("kubectl scale deployment/rooms --replicas=2").await.ok();
         until(
             "a pod has gone",
