@@ -65,7 +65,7 @@ struct Gateway {
     directory: Arc<Directory>,
     maker: Maker,
     positions: Option<Arc<Positions>>,
-    client: relay::http::Client,
+    client: relay::Client,
     metrics: Arc<Metrics>,
     sockets: Arc<Budget>,
     bytes: Arc<Budget>,
@@ -110,7 +110,7 @@ pub async fn run(
             limits.new_sessions,
         ),
         positions: positions.clone(),
-        client: relay::http::client(KEEP_ALIVE),
+        client: relay::Client::new(KEEP_ALIVE),
         metrics,
         sockets: Budget::new(limits.sockets),
         bytes: Budget::new(limits.bytes),
@@ -137,7 +137,7 @@ pub async fn run(
     tracing::info!(listening = %listener.local_addr()?, namespace, pool, "serving");
     let (closing, connections) = (gateway.closing.clone(), gateway.connections.clone());
     let answer = move |request, peer| gateway.clone().answer(request, peer);
-    tokio::spawn(relay::http::serve(listener, (closing.clone(), connections.clone()), answer));
+    relay::serve(listener, (closing.clone(), connections.clone()), answer)?;
     stop.cancelled().await;
     tracing::info!("stopping: clients are let go one by one");
     tokio::time::sleep(notice).await;

@@ -19,7 +19,8 @@ use super::refusal::Refusal;
 use super::replay::Replay;
 use crate::api::reason::{Named, SessionReason};
 use crate::handoff::relayed::{ADDRESS, UID};
-use crate::relay::http::{self as relay, SESSION};
+use crate::relay::SendError;
+use crate::relay::http::SESSION;
 
 /// Between attempts when nothing has changed: at first, and at most.
 const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
@@ -163,7 +164,7 @@ impl Gateway {
         let mut request = Request::from_parts(head.clone(), body.body().ok_or_else(too_large)?);
         request.headers_mut().insert(SESSION, place.listing.name.clone());
         request.headers_mut().insert(UID, place.listing.uid.clone());
-        relay::aim(&mut request, &place.address);
+
         let unanswered = |cause| {
             Refusal::new(
                 StatusCode::BAD_GATEWAY,
@@ -173,7 +174,7 @@ impl Gateway {
         };
         let answer = tokio::select! {
             biased;
-            answer = self.client.request(request) => answer,
+            answer = self.client.send(&place.address, request) => answer,
             () = self.deserted(key, place) => return Err(unanswered("the session's server has stopped answering".to_owned())),
         };
         match answer {
@@ -186,8 +187,8 @@ impl Gateway {
                 ))
             }
             Ok(response) => Ok(Outcome::Answered(response)),
-            Err(error) if error.is_connect() => Ok(Outcome::NotThere(None)),
-            Err(error) => Err(unanswered(relay::root_cause(&error))),
+            Err(SendError::NotSent(_)) => Ok(Outcome::NotThere(None)),
+            Err(error) => Err(unanswered(error.to_string())),
         }
     }
 

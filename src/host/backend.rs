@@ -11,12 +11,11 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body as _, Incoming};
-use hyper_util::client::legacy::Error;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode;
 use tokio::sync::Notify;
 
-use crate::relay::http::{self as relay, Client};
+use crate::relay::{Client, SendError};
 
 /// Less than any common server keeps an idle connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
@@ -62,7 +61,7 @@ pub struct Backend {
 impl Backend {
     pub fn new(port: u16) -> anyhow::Result<Self> {
         Ok(Self {
-            client: relay::client(KEEP_ALIVE),
+            client: Client::new(KEEP_ALIVE),
             address: format!("127.0.0.1:{port}").parse()?,
             state_path: secret_path(),
             names: Mutex::default(),
@@ -95,9 +94,11 @@ impl Backend {
         false
     }
 
-    pub async fn forward(&self, mut request: Request<Body>) -> Result<Response<Incoming>, Error> {
-        relay::aim(&mut request, &self.address);
-        self.client.request(request).await
+    pub fn forward(
+        &self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
+        self.client.send(&self.address, request)
     }
 
     /// Calls a state route, and requires a 2xx.
@@ -168,7 +169,7 @@ impl Backend {
             .body(body)
             .map_err(|error| error.to_string())?;
         *request.headers_mut() = headers;
-        self.forward(request).await.map_err(|error| relay::root_cause(&error))
+        self.forward(request).await.map_err(|error| error.to_string())
     }
 
     /// Waits until the server has forgotten any earlier session of this name.

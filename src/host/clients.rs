@@ -7,7 +7,6 @@ use std::time::Duration;
 use axum::body::Body;
 use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
-use hyper_util::client::legacy::Error;
 use hyper_util::rt::TokioIo;
 
 use super::backend::Backend;
@@ -16,7 +15,7 @@ use super::{exchange, socket};
 use crate::handoff::relayed::{ADDRESS, UID};
 use crate::handoff::{Handle, Host, NotHere, Relayed};
 use crate::relay::http::{self as relay, SESSION, plain};
-use crate::relay::{Budget, Routes};
+use crate::relay::{Budget, Routes, SendError};
 
 pub struct Clients {
     pub host: Host<Server>,
@@ -115,12 +114,13 @@ pub fn misdirected(departure: &NotHere) -> Response<Body> {
     response
 }
 
-pub fn unanswered(error: &Error) -> Response<Body> {
-    match error.is_connect() {
-        true => plain(StatusCode::SERVICE_UNAVAILABLE, "the server is not listening"),
-        false => plain(
-            StatusCode::BAD_GATEWAY,
-            format_args!("the server gave no HTTP answer: {}", relay::root_cause(error)),
-        ),
+pub fn unanswered(error: &SendError) -> Response<Body> {
+    match error {
+        SendError::NotSent(_) => {
+            plain(StatusCode::SERVICE_UNAVAILABLE, "the server is not listening")
+        }
+        SendError::Unanswered(_) => {
+            plain(StatusCode::BAD_GATEWAY, format_args!("the server gave no HTTP answer: {error}"))
+        }
     }
 }

@@ -95,9 +95,9 @@ pub async fn run(options: Options) -> anyhow::Result<i32> {
         max_message: options.max_message,
         bytes: Budget::new(usize::MAX),
     });
-    tokio::spawn(relay::http::serve(listener, Default::default(), move |request, peer| {
+    relay::serve(listener, Default::default(), move |request, peer| {
         clients.clone().answer(request, peer)
-    }));
+    })?;
     tokio::spawn(axum::serve(reports, reports::router(&report_path, host.clone())).into_future());
 
     let stop = CancellationToken::new();

@@ -10,10 +10,11 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::frames::Frames;
+use super::stream::{self, Stream};
 use super::{Charge, Fault, Unit};
 
 /// The side that feeds a pipe is not read while this much waits in it.
@@ -37,16 +38,10 @@ pub struct Pipe {
 impl Pipe {
     /// Takes over the connection of an HTTP exchange that has ended in 101.
     pub async fn open(upgrade: OnUpgrade, max_message: usize, charge: Charge) -> Option<Self> {
-        let parts = upgrade.await.ok()?.downcast::<TokioIo<TcpStream>>().ok()?;
-        let mut frames = Frames::new(max_message);
+        let parts = upgrade.await.ok()?.downcast::<TokioIo<Stream>>().ok()?;
+        let (stream, mut frames) = (parts.io.into_inner().tcp, Frames::new(max_message));
         frames.extend(&parts.read_buf);
-        Some(Self {
-            stream: parts.io.into_inner(),
-            frames,
-            queue: VecDeque::new(),
-            queued: 0,
-            charge,
-        })
+        Some(Self { stream, frames, queue: VecDeque::new(), queued: 0, charge })
     }
 
     pub fn send(&mut self, bytes: Bytes) {
@@ -90,8 +85,7 @@ impl Pipe {
                 .zip(&self.queue)
                 .for_each(|(slice, bytes)| *slice = IoSlice::new(bytes));
             let slices = &slices[..self.queue.len().min(slices.len())];
-            let Poll::Ready(sent) = Pin::new(&mut self.stream).poll_write_vectored(context, slices)
-            else {
+            let Poll::Ready(sent) = stream::poll_send(&mut self.stream, context, slices) else {
                 break;
             };
             let mut sent = sent?;
