@@ -325,3 +325,19 @@ async fn two_sessions_on_three_pods_never_move() {
     space.until_ready_servers(3).await;
     assert_eq!(stays("the moves", seconds(2), async || space.moves().await).await, 0);
 }
+
+#[tokio::test]
+async fn a_request_to_move_that_is_refused_at_first_holds_until_it_can_be_met() {
+    let space = Space::new().await;
+    let _operator = space.operator().await;
+    east_and_west(&space, json!({})).await;
+    space.edit("servers/east", json!({ "cordon": true })).await;
+    space.until_reason("servers/east", "Ready", "Cordoned").await;
+    space.session("room", json!({})).await;
+    let request = format!("east@{}", space.until_on("room", "west").await["epoch"]);
+    let annotations = json!({ "sojourn.dev/move-to": request });
+    space.patch("sessions/room", json!({ "metadata": { "annotations": annotations } })).await;
+    assert!(space.until_event("room", "MoveRefused").await.contains("cannot move to east"));
+    space.edit("servers/east", json!({ "cordon": false })).await;
+    space.until_on("room", "east").await;
+}

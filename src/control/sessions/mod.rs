@@ -14,6 +14,7 @@ mod moves;
 mod operation;
 mod processes;
 mod repair;
+mod requests;
 mod rescue;
 mod restate;
 mod sites;
@@ -92,6 +93,8 @@ pub struct Sessions {
     slots: Slots,
     suspects: Suspects,
     endings: Endings,
+    /// The sessions that may have a request for a move.
+    requests: BTreeSet<SessionId>,
     /// The time of the latest loss that any status has told of.
     last_loss: Option<Timestamp>,
     /// More pods are coming for the sessions that lack room.
@@ -123,6 +126,7 @@ impl Sessions {
             in_flight: InFlight::default(),
             suspects: Suspects::default(),
             endings: Endings::default(),
+            requests: BTreeSet::new(),
             last_loss: None,
             expects_pods: false,
             effects: VecDeque::new(),
@@ -199,6 +203,7 @@ impl Sessions {
             self.engine.end_slots(ended);
             self.processes.sweep(&mut self.engine);
             self.engine.start_slot();
+            self.repeat_requests();
         }
     }
 

@@ -88,6 +88,7 @@ impl Sessions {
         self.drop_operation(session);
         self.engine.remove_session(session);
         self.suspects.forget(session);
+        self.requests.remove(&session);
         self.endings.forget(session, self.table[session].record.expires());
         self.table.remove(session);
     }
@@ -145,26 +146,6 @@ impl Sessions {
             });
         }
         server
-    }
-
-    fn pass_on_request(&mut self, session: SessionId) {
-        let record = self.table[session].record.clone();
-        let Some(name) = record.wants.as_deref().filter(|_| self.missing_pool.is_none()) else {
-            return;
-        };
-        let refusal = match self.processes.named(name) {
-            _ if self.engine.demand(session).mobility == Mobility::Never => {
-                "spec.movable is Never".to_owned()
-            }
-            _ if self.suspects.quarantine(session).is_some() => "it is quarantined".to_owned(),
-            None => "the pool has no such server".to_owned(),
-            Some(server) => match self.engine.request_move(session, server) {
-                Ok(()) => return,
-                Err(exclusion) => format!("it is {exclusion}"),
-            },
-        };
-        let message = format!("cannot move to {name}: {refusal}");
-        self.report(session, Report::Warning(WarningReason::MoveRefused.because(message)));
     }
 
     fn note_loss(&mut self, record: &SessionRecord) {
