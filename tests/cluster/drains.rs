@@ -223,3 +223,28 @@ async fn drained_pods_are_made_up_for_and_leftover_pods_do_not_stop_shrinking() 
     .await;
     assert_eq!(space.bereaved().await, [""; 0]);
 }
+
+#[tokio::test]
+async fn a_pod_that_has_ended_and_is_never_deleted_fails_over_under_any_leader() {
+    let space = Space::new().await;
+    let mut operator = space.operator().await;
+    space.pod_pool(json!({})).await;
+    let end = async |server: RoomServer, pod: &str, phase: &str| {
+        drop(server);
+        space.patch(&format!("pods/{pod}/status"), json!({ "status": { "phase": phase } })).await;
+    };
+    let a = space.served_pod("a", json!({}), &[]).await;
+    space.rooms(0..3, json!({})).await;
+    space.until_census(&[("a", 3)]).await;
+    let b = space.served_pod("b", json!({}), &[]).await;
+    end(a, "a", "Failed").await;
+    space.until_census(&[("b", 3)]).await;
+
+    let _c = space.served_pod("c", json!({}), &[]).await;
+    operator.process.signal(Signal::SIGTERM);
+    operator.process.exited().await;
+    end(b, "b", "Succeeded").await;
+    let _operator = space.operator().await;
+    space.until_census(&[("c", 3)]).await;
+    assert_eq!(space.bereaved().await.len(), 3);
+}

@@ -138,6 +138,10 @@ impl Servers {
         self.iter().find(|server| server.uid() == uid)
     }
 
+    pub(super) fn has_ended(&self, uid: &str) -> bool {
+        self.get(uid).is_some_and(|server| server.facts.ended)
+    }
+
     /// A session has been activated on the server with this UID.
     pub(super) fn arrived(&mut self, uid: &str) {
         self.records.arrived(uid);

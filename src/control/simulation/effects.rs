@@ -76,12 +76,14 @@ impl World {
                 }
                 return;
             }
-            Effect::Verify { holder, .. } => {
+            Effect::Verify { holder, endpoint, .. } => {
                 let alive = self
                     .deployment
                     .processes()
                     .any(|process| Some(&process.instance) == holder.instance.as_ref());
-                Event::Verified { holder, gone: !alive && !failed }
+                // The operator has two ways to tell: it asks the pod, or finds that there is none.
+                let can_tell = endpoint.is_some() || self.api.pods.get(&holder.name).is_none();
+                Event::Verified { holder, gone: can_tell && !alive && !failed }
             }
             Effect::WriteObject(write) => {
                 let key = write.key();

@@ -99,6 +99,13 @@ impl Deployment {
         api.pods.delete(&number.to_string());
     }
 
+    /// As a kubelet that is short of memory does: the pod stops for good, and its object stays.
+    pub fn end(&mut self, api: &mut ApiServer, number: usize) {
+        self.pods.remove(&number);
+        api.pods
+            .edit(&number.to_string(), |pod| (pod.facts.ended, pod.facts.ready) = (true, false));
+    }
+
     /// One step of a rolling update with a surge of one and no pod unavailable.
     pub fn reconcile(&mut self, api: &mut ApiServer, now: Duration) {
         let staying = self.pods.iter().filter(|(_, pod)| pod.killed_at.is_none());

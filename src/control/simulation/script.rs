@@ -30,6 +30,7 @@ enum Fault {
     FailReadiness,
     ForceDelete,
     Evict,
+    EndPod,
     Drain,
     Cordon,
     Rollout,
@@ -49,6 +50,7 @@ const FAULTS: &[Fault] = {
         FailReadiness,
         ForceDelete,
         Evict,
+        EndPod,
         Drain,
         Cordon,
         Rollout,
@@ -162,6 +164,7 @@ impl World {
             Fault::FailReadiness => pod.unready_until = until + (until - now),
             Fault::ForceDelete => self.deployment.remove(&mut self.api, number),
             Fault::Evict => self.deployment.delete(&mut self.api, number, now),
+            Fault::EndPod => self.deployment.end(&mut self.api, number),
             Fault::Drain => self.set_drain(&number.to_string(), true),
             Fault::Cordon => self
                 .api
