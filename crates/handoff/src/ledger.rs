@@ -6,6 +6,9 @@ use super::wire::{Call, Epoch, Fence, Held, Inventory, Measures, Refusal, Refuse
 
 /// How many released sessions are remembered, to refuse late calls and to redirect late clients.
 const TOMBSTONES: usize = 65_536;
+/// The same for sessions that were ended for being idle. They leave in a steady stream, and their
+/// Sessions are deleted, so no move of theirs is still to come.
+const IDLE_TOMBSTONES: usize = 2_048;
 
 /// `S` is a session's state.
 pub struct Ledger<S> {
@@ -17,6 +20,7 @@ pub struct Ledger<S> {
     /// The same by key, for those that have one.
     keys: BTreeMap<String, String>,
     released: VecDeque<(String, Epoch)>,
+    released_idle: VecDeque<(String, Epoch)>,
 }
 
 pub struct Entry<S> {
@@ -26,6 +30,8 @@ pub struct Entry<S> {
     /// The highest that a call has carried.
     pub fence: Option<Fence>,
     pub holding: Holding<S>,
+    /// The last call but for a release has asked it to end.
+    is_idle: bool,
 }
 
 pub enum Holding<S> {
@@ -91,6 +97,7 @@ impl<S> Ledger<S> {
             uids: BTreeMap::new(),
             keys: BTreeMap::new(),
             released: VecDeque::new(),
+            released_idle: VecDeque::new(),
         }
     }
 
@@ -161,10 +168,12 @@ impl<S> Ledger<S> {
             epoch: Epoch(0),
             fence: None,
             holding: Holding::Released(None),
+            is_idle: false,
         });
         let repeat = entry.epoch == call.epoch;
         let keeps_state = entry.holding.state().is_some() && entry.epoch >= call.state_epoch;
         (entry.epoch, entry.fence) = (call.epoch, entry.fence.max(call.fence));
+        entry.is_idle = verb == Verb::End || verb == Verb::Release && entry.is_idle;
         match verb {
             Verb::Prepare | Verb::Load if !repeat => entry.holding = Holding::Prepared,
             Verb::Prepare | Verb::Load | Verb::Snapshot | Verb::End => {}
@@ -294,6 +303,7 @@ impl<S> Ledger<S> {
                     epoch,
                     fence: call.fence,
                     holding,
+                    is_idle: false,
                 },
             );
             self.bury(uid, epoch);
@@ -301,9 +311,13 @@ impl<S> Ledger<S> {
     }
 
     fn bury(&mut self, uid: &str, epoch: Epoch) {
-        self.released.push_back((uid.to_owned(), epoch));
-        if self.released.len() > TOMBSTONES
-            && let Some((uid, epoch)) = self.released.pop_front()
+        let (released, limit) = match self.entries.get(uid).is_some_and(|entry| entry.is_idle) {
+            true => (&mut self.released_idle, IDLE_TOMBSTONES),
+            false => (&mut self.released, TOMBSTONES),
+        };
+        released.push_back((uid.to_owned(), epoch));
+        if released.len() > limit
+            && let Some((uid, epoch)) = released.pop_front()
             && self.entries.get(&uid).is_some_and(|entry| entry.epoch == epoch)
             && let Some(entry) = self.entries.remove(&uid)
         {
