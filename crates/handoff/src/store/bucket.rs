@@ -227,6 +227,12 @@ impl BucketFolder {
     fn path(&self, object: Object) -> Path {
         self.path.clone().join(object.to_string())
     }
+
+    /// In one request, if the store can. What a failure leaves is found again after the next save.
+    pub async fn prune(self, objects: Vec<Object>) {
+        let paths: Vec<_> = objects.into_iter().map(|object| Ok(self.path(object))).collect();
+        self.objects.delete_stream(futures_util::stream::iter(paths).boxed()).count().await;
+    }
 }
 
 /// A listing has to be of one moment. `object_store` looks each file up after reading its name, and

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::bucket::{BucketFolder, Store};
 use super::format::{self, Header};
-use super::keeper::{Folder, Keeper};
+use super::keeper::Keeper;
 use super::{Saving, StoreError};
 use crate::calls::{Boxed, Receipt, Storage};
 use crate::gate::{Access, Gate, Hold};
@@ -22,6 +22,8 @@ const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_
 const SLOW: Duration = Duration::from_secs(5);
 /// For the application to give its state.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(60);
+/// While many writers keep a session saving, old saves are deleted this many at a time.
+const BUSY_PRUNING: usize = 6;
 
 pub(super) struct Policy {
     pub store: Store,
@@ -56,7 +58,9 @@ impl<A: Application> Storage<A> for Policy {
                 if is_moved || !is_whole {
                     gate.update(crate::gate::Usage::want_save);
                 }
-                tokio::spawn(Saver { host, gate, keeper, key, saving, pruning: None }.run());
+                tokio::spawn(
+                    Saver { host, gate, keeper, key, saving, pruning: None, company: None }.run(),
+                );
             };
             let hold = if saving == Saving::BeforeReply { Hold::Always } else { Hold::Never };
             Ok(Receipt { state, provenance, hold, keep: Box::new(keep) })
@@ -82,6 +86,8 @@ struct Saver<A: Application> {
     key: String,
     saving: Saving,
     pruning: Option<JoinHandle<()>>,
+    /// The count of touches that the next save waits for, and until when.
+    company: Option<(u64, Instant)>,
 }
 
 enum Failure {
@@ -154,7 +160,12 @@ impl<A: Application> Saver<A> {
         };
         let mut doomed = host.0.doomed.subscribe();
         let Saving::Every(interval) = self.saving else {
-            return gate.until(|usage| usage.touched > saved).await;
+            gate.until(|usage| usage.touched > saved).await;
+            if let Some((touches, deadline)) = self.company.take() {
+                let has_come = gate.until(|usage| usage.touched >= touches || usage.wanted > saved);
+                drop(timeout_at(deadline, has_come).await);
+            }
+            return;
         };
         let in_time = async {
             gate.until(|usage| usage.touched > saved).await;
@@ -185,25 +196,27 @@ impl<A: Application> Saver<A> {
     }
 
     async fn save(&mut self, fence: Fence) -> Result<(), Failure> {
+        let began = Instant::now();
         let header = Header { key: self.key.clone(), saved_at: jiff::Timestamp::now() };
         let state =
             timeout(SNAPSHOT_TIMEOUT, self.state()).await.unwrap_or_else(|late| Err(late.into()));
         let (touches, state) = state.map_err(Failure::Application)?;
         let obsolete = self.keeper.save(fence, &header, state).await.map_err(Failure::Store)?;
+        // Writers who have their replies now usually write again at once. A save that began with the
+        // first of them would make all the others wait for two.
+        let released = touches.saturating_sub(self.gate.saves.borrow().saved);
+        self.company =
+            Some((self.gate.usage.lock().touched + released, Instant::now() + began.elapsed() / 2));
         self.gate.saves.send_modify(|saves| {
             (saves.saved, saves.basis) = (touches, self.keeper.basis());
             if saves.failure.take().is_some() {
                 tracing::info!(key = self.key, "the session is saved again");
             }
         });
-        if !obsolete.is_empty() && self.pruning.as_ref().is_none_or(JoinHandle::is_finished) {
-            let folder = self.keeper.folder.clone();
-            // What is left is found again after the next save.
-            self.pruning = Some(tokio::spawn(async move {
-                for object in obsolete {
-                    drop(folder.delete(object).await);
-                }
-            }));
+        let enough =
+            if released > 1 && self.saving == Saving::BeforeReply { BUSY_PRUNING } else { 1 };
+        if obsolete.len() >= enough && self.pruning.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.pruning = Some(tokio::spawn(self.keeper.folder.clone().prune(obsolete)));
         }
         Ok(())
     }
