@@ -6,6 +6,9 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Where `make images` tags the two images: $(REGISTRY)/sojourn:$(TAG) and $(REGISTRY)/sojourn-demo:$(TAG).
 REGISTRY ?= localhost
 TAG ?= dev
+# The Cargo profile of the binaries in them. Kind takes those that the tests and the demo have built.
+PROFILE ?= release
+e2e kind: PROFILE = dev
 
 # $(call with,TOOLS) puts those tools on PATH, behind your own, after building or fetching them.
 with = tools=$$(tests/tools/install $(1)); PATH=$$PATH:$$tools SOJOURN_TOOLS=$$tools
@@ -39,8 +42,8 @@ images: ## Build the operator's and the demo server's images (on Linux)
 	@mkdir -p $(TARGET)/image
 	@cp deploy/Dockerfile $(TARGET)/image
 	@for binary in sojourn sojourn-demo; do \
-	  cargo rustc --locked --release --bin $$binary -- -C target-feature=+crt-static; \
-	  cp $(TARGET)/release/$$binary $(TARGET)/image; \
+	  cargo rustc --locked --profile $(PROFILE) --bin $$binary -- -C target-feature=+crt-static -C strip=symbols; \
+	  cp $(TARGET)/$(PROFILE:dev=debug)/$$binary $(TARGET)/image; \
 	done
 	@for binary in sojourn sojourn-demo; do \
 	  docker build --quiet --target $$binary --tag $(REGISTRY)/$$binary:$(TAG) $(TARGET)/image; \

@@ -1,14 +1,13 @@
 //! One copy of a server, under a `sojourn host` of its own.
 
 use std::ffi::OsString;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::Deserialize;
+use tempfile::{NamedTempFile, TempPath};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::sync::{Mutex, mpsc};
@@ -32,28 +31,16 @@ struct Line {
 
 /// The token that the copies share. The file is removed when this is dropped.
 pub struct TokenFile {
-    path: PathBuf,
+    path: TempPath,
     token: String,
 }
 
 impl TokenFile {
     pub fn new() -> std::io::Result<Self> {
-        let path =
-            std::env::temp_dir().join(format!("sojourn-check-{:016x}", rand::random::<u64>()));
+        let path = NamedTempFile::with_prefix("sojourn-check-")?.into_temp_path();
         let token = format!("{:032x}", rand::random::<u128>());
-        std::fs::OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&path)?
-            .write_all(token.as_bytes())?;
+        std::fs::write(&path, &token)?;
         Ok(Self { path, token })
-    }
-}
-
-impl Drop for TokenFile {
-    fn drop(&mut self) {
-        drop(std::fs::remove_file(&self.path));
     }
 }
 
