@@ -258,8 +258,8 @@ fn find_header(
     };
     match candidates.min_by_key(|(_, header, _)| rank(header)) {
         Some(found) if is_complete(&found.1) => Ok(found),
-        found => {
-            let header = found.map(|(_, header, _)| header).unwrap_or_default();
+        None => Err("it is empty".to_owned()),
+        Some((_, header, _)) => {
             let missing: Vec<_> = required[0]
                 .iter()
                 .filter(|column| !has(&header, column))
