@@ -8,14 +8,20 @@ mod report;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod distance;
 mod lifecycle;
 mod server;
 mod traffic;
+mod turnover;
 
 use std::time::Instant;
 
+use futures::StreamExt;
 use report::{row, wanted};
 use support::*;
+
+/// As many requests as the operator has under way for a pool.
+const AT_ONCE: usize = 32;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -25,11 +31,9 @@ async fn main() {
     if wanted("traffic") {
         traffic::beside_nginx().await;
     }
-    if wanted("lifecycle") {
-        lifecycle::beside_bare_requests().await;
-    }
+    lifecycle::beside_bare_requests().await;
     if wanted("turnover") {
-        lifecycle::turnover().await;
+        turnover::keys_in_turn().await;
     }
 }
 
@@ -65,8 +69,28 @@ fn quantile(mut values: Vec<f64>, share: f64) -> f64 {
     values[(values.len() as f64 * share) as usize]
 }
 
+/// Measures way 0 and then way 1, again and again, and keeps the pair with the median ratio. A
+/// machine's speed changes from second to second, but little within a pair.
+async fn in_turns(pairs: usize, measure: impl AsyncFn(usize) -> f64) -> [f64; 2] {
+    let mut found = Vec::new();
+    for _ in 0..pairs {
+        found.push([measure(0).await, measure(1).await]);
+    }
+    found.sort_by(|a, b| (a[0] / a[1]).total_cmp(&(b[0] / b[1])));
+    found[pairs / 2]
+}
+
 async fn millis(work: impl Future) -> f64 {
     let began = Instant::now();
     work.await;
     began.elapsed().as_secs_f64() * 1e3
+}
+
+async fn send(request: reqwest::RequestBuilder) {
+    let answer = request.send().await.unwrap();
+    assert!(answer.status().is_success(), "{}", answer.text().await.unwrap());
+}
+
+async fn each(count: usize, work: impl AsyncFn(usize)) {
+    futures::stream::iter(0..count).for_each_concurrent(AT_ONCE, |number| work(number)).await;
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use futures::{SinkExt, StreamExt};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
@@ -11,19 +12,29 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use super::*;
 
 const CLIENTS: usize = 64;
-const ROUNDS: usize = 3;
-const ROUND: Duration = Duration::from_secs(2);
-/// A relay needs two files for each, and many machines allow a process no more than 20,000.
-const IDLE_SOCKETS: usize = 9_000;
+const ROUNDS: usize = 15;
+const ROUND: Duration = Duration::from_millis(400);
+const IDLE_SOCKETS: usize = 15_000;
+/// That a process needs besides those of its sockets.
+const SPARE_FILES: usize = 2_000;
+
+/// How many files a process may have open, after raising that as far as is needed and allowed.
+fn allow_files() -> usize {
+    let allowed = getrlimit(Resource::RLIMIT_NOFILE).unwrap().1;
+    let files = allowed.min((2 * IDLE_SOCKETS + SPARE_FILES) as u64);
+    setrlimit(Resource::RLIMIT_NOFILE, files, allowed).unwrap();
+    files as usize
+}
 
 async fn nginx(space: &Space, upstream: &str, workers: usize) -> (Process, String) {
     let address = format!("{}:17000", loopback());
+    let files = allow_files();
     let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path tmp;"))
         .concat();
     let config = format!(
-        "daemon off; pid {address}.pid; worker_processes {workers}; master_process {}; worker_rlimit_nofile 19000;
-        events {{ worker_connections 19500; }}
+        "daemon off; pid {address}.pid; worker_processes {workers}; master_process {};
+        events {{ worker_connections {files}; }}
         http {{ access_log off; {scratch} keepalive_requests 100000000;
             map $http_upgrade $connection_header {{ default upgrade; '' ''; }}
             upstream next {{ server {upstream}; keepalive 256; keepalive_requests 100000000; }}
@@ -32,11 +43,8 @@ async fn nginx(space: &Space, upstream: &str, workers: usize) -> (Process, Strin
         if workers > 1 { "on" } else { "off" }
     );
     std::fs::write(space.file(&address), config).unwrap();
-    let mut nginx = tool("sh");
-    nginx
-        .args(["-c", "ulimit -n 19000 && exec nginx -p \"$0\" -c \"$1\" -e stderr"])
-        .arg(space.file(""))
-        .arg(&address);
+    let mut nginx = tool("nginx");
+    nginx.arg("-p").arg(space.file("")).args(["-c", &address, "-e", "stderr"]);
     let process = Process::start(&mut nginx, &space.file("nginx.log"));
     until_listening(&address).await;
     (process, address)
@@ -92,19 +100,9 @@ async fn round(address: &str, message: Option<usize>, pace: Option<Duration>) ->
     join_all((0..CLIENTS).map(client)).await.concat()
 }
 
-/// The two ways take turns, and the median of each is kept.
-async fn in_turns(ways: [&str; 2], measure: impl AsyncFn(&str) -> f64) -> [f64; 2] {
-    let mut found = [Vec::new(), Vec::new()];
-    for (index, way) in ways.into_iter().enumerate().cycle().take(2 * ROUNDS) {
-        found[index].push(measure(way).await);
-    }
-    found.map(|values| quantile(values, 0.5))
-}
-
 pub async fn beside_nginx() {
-    use nix::sys::resource::{Resource, getrlimit, setrlimit};
-    let most = getrlimit(Resource::RLIMIT_NOFILE).unwrap().1.min(1 << 20);
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    // A relay needs two files for each.
+    let idle_sockets = (allow_files() - SPARE_FILES) / 2;
     let rig = Rig::new().await;
     let (space, _host, gateway) =
         (&rig.space, rig.host("a", &[]).await, rig.space.gateway(&[]).await);
@@ -124,14 +122,16 @@ pub async fn beside_nginx() {
         ("Messages of 16 KiB", Some(16 << 10)),
     ] {
         let ways = [gateway.address.as_str(), &outer];
-        let [ours, theirs] = in_turns(ways, async |way| {
-            round(way, message, None).await.len() as f64 / ROUND.as_secs_f64()
+        let [ours, theirs] = in_turns(ROUNDS, async |way| {
+            round(ways[way], message, None).await.len() as f64 / ROUND.as_secs_f64()
         })
         .await;
         row(&format!("{what}, beside two nginx"), ours, theirs, "a second");
         let pace = Duration::from_secs_f64(2.0 * CLIENTS as f64 / ours.min(theirs));
-        let [ours, theirs] =
-            in_turns(ways, async |way| quantile(round(way, message, Some(pace)).await, 0.99)).await;
+        let [ours, theirs] = in_turns(ROUNDS, async |way| {
+            quantile(round(ways[way], message, Some(pace)).await, 0.99)
+        })
+        .await;
         row("  p99 at half the lower rate", ours, theirs, "ms");
     }
 
@@ -139,7 +139,7 @@ pub async fn beside_nginx() {
     let mut memories = Vec::new();
     for (process, address) in [(&gateway.process, &gateway.address), (&nginx, &front)] {
         let mut sockets = Vec::new();
-        for count in [IDLE_SOCKETS / 10, IDLE_SOCKETS] {
+        for count in [idle_sockets / 10, idle_sockets] {
             sockets.extend(
                 futures::stream::iter(sockets.len()..count)
                     .map(|number| socket(address, number))
@@ -151,7 +151,7 @@ pub async fn beside_nginx() {
         }
     }
     row(
-        &format!("Memory for {IDLE_SOCKETS} idle sockets, beside one nginx"),
+        &format!("Memory for {idle_sockets} idle sockets, beside one nginx"),
         memories[1],
         memories[3],
         "MiB",
