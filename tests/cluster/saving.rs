@@ -207,6 +207,23 @@ async fn sessions_sleep_and_wake_and_a_request_that_races_that_is_answered_once(
 #[tokio::test]
 async fn with_the_store_away_none_sleeps_none_starts_empty_and_only_before_reply_waits() {
     let (space, s3, store) = with_s3().await;
+    let stop = |stops| s3.process.signal(if stops { Signal::SIGSTOP } else { Signal::SIGCONT });
+    rides_out_an_outage(space, store, stop).await;
+}
+
+#[tokio::test]
+async fn the_same_holds_while_the_store_throttles() {
+    let (mut space, mut s3, store) = with_s3().await;
+    let proxy = Proxy::to(&s3.endpoint, (loopback(), 8333)).await;
+    s3.endpoint = format!("http://{}", proxy.address);
+    space.environment = s3.environment();
+    let throttle = |throttles| {
+        proxy.treat(move |_| if throttles { Treatment::Answer(503) } else { Treatment::Pass })
+    };
+    rides_out_an_outage(space, store, throttle).await;
+}
+
+async fn rides_out_an_outage(space: Space, store: String, set_outage: impl Fn(bool)) {
     let _operator = pool(&space).await;
     let (_a, gateway) = (
         space.host("a", "none", &[&store, "--save=1s"]).await,
@@ -221,7 +238,7 @@ async fn with_the_store_away_none_sleeps_none_starts_empty_and_only_before_reply
     let _b = space.host("b", "none", &[&store, "--save=before-reply"]).await;
     post(&gateway, "strict").await;
 
-    s3.process.signal(Signal::SIGSTOP);
+    set_outage(true);
     let waiting = ["strict", "sleeper"]
         .map(|key| tokio::spawn(text(http().post(gateway.url(key)).body("x"))));
     assert_eq!(post(&gateway, "loose").await, "2");
@@ -236,7 +253,7 @@ async fn with_the_store_away_none_sleeps_none_starts_empty_and_only_before_reply
     );
     assert!(!waiting.iter().any(|request| request.is_finished()));
 
-    s3.process.signal(Signal::SIGCONT);
+    set_outage(false);
     for answer in join_all(waiting).await {
         assert_eq!(answer.unwrap(), (200, "2".to_owned()));
     }

@@ -111,7 +111,7 @@ impl Proxy {
 }
 
 async fn relay(shared: Arc<Shared>, client: Client, request: Request) -> Response {
-    let (mut parts, body) = request.into_parts();
+    let (parts, body) = request.into_parts();
     let Ok(body) = axum::body::to_bytes(body, usize::MAX).await else {
         return StatusCode::BAD_REQUEST.into_response();
     };
@@ -122,7 +122,6 @@ async fn relay(shared: Arc<Shared>, client: Client, request: Request) -> Respons
     };
     let treatment = shared.rule.lock()(&passage);
     shared.seen.lock().push(passage);
-    parts.headers.remove("host");
     let forward = async || match client.send(Request::from_parts(parts, body.into())).await {
         Ok(answer) => answer.map(Body::new),
         Err(_) => StatusCode::BAD_GATEWAY.into_response(),
