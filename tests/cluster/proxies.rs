@@ -19,12 +19,13 @@ async fn makes_and_follows_sessions(space: &Space, front: &str) {
     let url = |key| format!("http://{front}/rooms/{key}");
     assert_eq!(text(http().get(url("first"))).await.0, 503);
     std::fs::write(space.file("token"), space.account("proxy", "get,create").await).unwrap();
-    until(
-        "the new token is used",
-        async || text(http().get(url("first"))).await.0,
-        |status| *status == 200,
-    )
-    .await;
+    // While nginx reloads, the worker with the old token still takes some of the requests.
+    let mut in_a_row = 0;
+    let successes = async || {
+        in_a_row = if text(http().get(url("first"))).await.0 == 200 { in_a_row + 1 } else { 0 };
+        in_a_row
+    };
+    until("only the new token is used", successes, |successes| *successes == 20).await;
 
     for key in ["team%2Fa", "team%2Fb"] {
         let forged = http()
