@@ -36,8 +36,8 @@ async fn a_session_goes_where_it_weighs_least() {
 #[tokio::test]
 async fn routes_are_published_survive_a_restart_and_follow_the_links() {
     let space = Space::new().await;
-    let operator = space.operator().await;
     space.apply(&read("deploy/examples/backbone.yaml")).await;
+    let operator = space.operator().await;
     let via = async || {
         space
             .list("sessions")

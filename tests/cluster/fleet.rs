@@ -68,9 +68,9 @@ async fn a_mobile_pod_runs_at_the_site_nearest_its_position() {
 #[tokio::test]
 async fn a_drone_flies_to_the_request_within_its_speed_and_then_nothing_is_written() {
     let space = Space::new().await;
-    let operator = space.operator().await;
-    let began = std::time::Instant::now();
     space.apply(&read("deploy/examples/drones.yaml")).await;
+    let began = std::time::Instant::now();
+    let operator = space.operator().await;
     space
         .until_status("servers/drone-1", |status| status["position"] == json!({ "x": 60, "y": 80 }))
         .await;

@@ -118,9 +118,10 @@ async fn mistakes_are_refused_at_apply_with_the_field() {
 #[tokio::test]
 async fn kubectl_shows_defaults_descriptions_and_columns_and_leaves_the_spec_alone() {
     let space = Space::new().await;
-    let _operator = space.operator().await;
     space.apply(&read("deploy/examples/by-hand.yaml")).await;
     let applied = space.get("sessions/call-measured").await;
+    // Only now, or it might place a session before it has heard of both servers.
+    let _operator = space.operator().await;
     space.run("kubectl wait --for=condition=Ready sojourn --all --timeout=60s").await.ok();
     assert_eq!(space.census().await.values().sum::<usize>(), 3);
     assert_eq!(space.status("sessions/call-recorded").await["server"], "relay-east");
