@@ -2,7 +2,7 @@
 
 use super::*;
 
-const AWAKE: usize = 1000;
+const AWAKE: f64 = 1000.0;
 
 /// `KEYS` sets how many.
 pub async fn keys_in_turn() {
@@ -11,20 +11,17 @@ pub async fn keys_in_turn() {
     let host =
         rig.host("a", &[&format!("--store=file://{}", rig.space.file("saves").display())]).await;
     let gateway = rig.space.gateway(&["--max-new-sessions=100000", "--idle-timeout=1s"]).await;
-    let visit = async |number: usize| {
-        while number.is_multiple_of(AT_ONCE)
-            && gateway.metric("sojourn_gateway_sessions").await > AWAKE as f64
-        {
-            tokio::time::sleep(seconds(1) / 20).await;
-        }
-        send(client.put(gateway.url(&format!("key-{number}"))).body("state")).await;
-    };
-    // Not timed, because no session has to fall asleep to make way for these.
-    each(AWAKE, async |number| visit(keys + number).await).await;
-    let (mut tenths, size) = (Vec::new(), keys / 10);
+    let mut tenths = Vec::new();
     for tenth in 0..10 {
-        let visits = each(size, async |number| visit(tenth * size + number).await);
-        let rate = size as f64 * 1e3 / millis(visits).await;
+        let visit = async |number: usize| {
+            while number.is_multiple_of(AT_ONCE)
+                && gateway.metric("sojourn_gateway_sessions").await > AWAKE
+            {
+                tokio::time::sleep(seconds(1) / 20).await;
+            }
+            send(client.put(gateway.url(&format!("key-{tenth}-{number}"))).body("state")).await;
+        };
+        let rate = (keys / 10) as f64 * 1e3 / millis(each(keys / 10, visit)).await;
         tenths.push((
             rate,
             [&gateway.process, &host.process, &rig.operator.process].map(Process::peak_memory),
