@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::Scratch;
 use crate::support::*;
 
-pub async fn node_of(space: &Space, pod: &str) -> String {
+async fn node_of(space: &Space, pod: &str) -> String {
     space.get(&format!("pods/{pod}")).await["spec"]["nodeName"].as_str().unwrap().to_owned()
 }
 
@@ -87,12 +87,13 @@ async fn a_sidecar_that_declares_the_ports_and_crashes_costs_no_state() {
 /// Thaws a node whatever becomes of the test.
 pub struct Frozen(String);
 
-impl Frozen {
-    pub async fn new(node: String) -> Self {
-        let node = Self(node);
-        run(docker(&["pause", &node.0]), "").await.ok();
-        node
-    }
+/// Freezes the node of the first pod, and waits until the second has all `rooms`.
+pub async fn freeze_until_taken(space: &Space, pods: &[String], rooms: usize) -> Frozen {
+    let node = Frozen(node_of(space, &pods[0]).await);
+    run(docker(&["pause", &node.0]), "").await.ok();
+    let taken = async || space.census().await.get(&pods[1]).copied();
+    until_within(seconds(180), "the rooms are taken", taken, |taken| *taken == Some(rooms)).await;
+    node
 }
 
 impl Drop for Frozen {
@@ -118,14 +119,7 @@ async fn a_frozen_node_loses_its_rooms_and_gives_them_up_when_it_is_back() {
     let writers = space.fill(10).await;
     let pods = space.pods("app=rooms").await;
 
-    let node = Frozen::new(node_of(&space, &pods[0]).await).await;
-    until_within(
-        seconds(180),
-        "the rooms are taken",
-        async || space.census().await,
-        |census| census.get(&pods[1]) == Some(&10),
-    )
-    .await;
+    let node = freeze_until_taken(&space, &pods, 10).await;
     assert_eq!(space.bereaved().await.len(), 5);
     drop(node);
 

@@ -1,7 +1,7 @@
 //! The hub example under `sojourn host`, behind the chart's gateway.
 
 use crate::Scratch;
-use crate::failures::{Frozen, node_of};
+use crate::failures::freeze_until_taken;
 use crate::support::*;
 
 /// Applies the example with its pod changed, and returns the way in through the gateway.
@@ -64,14 +64,7 @@ async fn with_a_store_a_frozen_node_loses_nothing() {
         )
         .await;
     let pods = space.pods("app=rooms").await;
-    let node = Frozen::new(node_of(&space, &pods[0]).await).await;
-    until_within(
-        seconds(180),
-        "the rooms are taken",
-        async || space.census().await,
-        |census| census.get(&pods[1]) == Some(&6),
-    )
-    .await;
+    let node = freeze_until_taken(&space, &pods, 6).await;
     crowd.progress().await;
     drop(node);
     space.until_pods(2).await;
