@@ -113,15 +113,7 @@ impl Controller {
         // 4. Place and move sessions.
         let mut effects = pending.effects;
         if self.is_warm(now) {
-            while let Some(effect) = self.sessions.poll() {
-                match effect {
-                    // Such a pod never runs again, and its object may stay for days.
-                    Effect::Verify { holder, .. } if self.servers.has_ended(&holder.uid) => {
-                        self.sessions.verified(holder, true)
-                    }
-                    effect => effects.push(effect),
-                }
-            }
+            effects.extend(std::iter::from_fn(|| self.sessions.poll()));
         }
         for effect in &mut effects {
             match effect {

@@ -11,6 +11,8 @@ pub struct Process {
     /// Where clients connect.
     pub address: String,
     pub endpoint: Option<Endpoint>,
+    /// Its pod has ended, so no process will ever run there again.
+    pub has_ended: bool,
 }
 
 impl Process {

@@ -56,6 +56,7 @@ impl ServerView {
             holder: Holder { instance: self.health.instance.clone(), ..self.facts.holder.clone() },
             address: self.facts.address.clone().unwrap_or_default(),
             endpoint: self.facts.endpoint.clone(),
+            has_ended: self.facts.ended,
         }
     }
 
@@ -136,10 +137,6 @@ impl Servers {
 
     pub(super) fn get(&self, uid: &str) -> Option<&ServerView> {
         self.iter().find(|server| server.uid() == uid)
-    }
-
-    pub(super) fn has_ended(&self, uid: &str) -> bool {
-        self.get(uid).is_some_and(|server| server.facts.ended)
     }
 
     /// A session has been activated on the server with this UID.

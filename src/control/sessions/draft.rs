@@ -17,6 +17,9 @@ use crate::handoff::Epoch;
 #[derive(Clone, Debug)]
 pub(super) struct Ownership {
     epoch: u64,
+    state_epoch: u64,
+    /// Tells one leader's write from another's that names the same owner at the same epoch.
+    fence: u64,
     holder: Option<Holder>,
     moving_to: Option<String>,
     moved_by: Option<u64>,
@@ -26,13 +29,16 @@ impl Ownership {
     pub fn of(status: &SessionStatus) -> Self {
         let moving_to = status.migration.as_ref().map(|migration| migration.to.clone());
         let moved_by = status.migration.as_ref().and_then(|migration| migration.operator);
-        Self { epoch: status.epoch, holder: status.holder.clone(), moving_to, moved_by }
+        let SessionStatus { epoch, state_epoch, fence, .. } = *status;
+        Self { epoch, state_epoch, fence, holder: status.holder.clone(), moving_to, moved_by }
     }
 
-    /// Whether this is what is stored. CRDs that were not upgraded drop `migration.operator`.
+    /// Whether this is what is stored. CRDs that were not upgraded drop `fence` and
+    /// `migration.operator`.
     pub fn matches(&self, stored: &Self) -> bool {
-        (self.epoch, &self.holder, &self.moving_to)
-            == (stored.epoch, &stored.holder, &stored.moving_to)
+        (self.epoch, self.state_epoch, &self.holder, &self.moving_to)
+            == (stored.epoch, stored.state_epoch, &stored.holder, &stored.moving_to)
+            && (stored.fence == 0 || stored.fence == self.fence)
             && (stored.moved_by.is_none() || stored.moved_by == self.moved_by)
     }
 }

@@ -111,8 +111,10 @@ impl Processes {
         let member = by_instance.or_else(|| self.members.get(&holder.uid)).copied();
         // A member that died before it ever answered may have started again since, and be the holder.
         let is_in_doubt = |server: ServerId| {
+            let process = &self.processes[&server];
             holder.instance.is_some()
-                && self.processes[&server].holder.instance.is_none()
+                && process.holder.instance.is_none()
+                && !process.has_ended
                 && engine.offer(server).availability == Availability::Gone
         };
         match (member, self.placeholders.get(holder)) {
@@ -175,6 +177,7 @@ impl Processes {
                     holder: holder.clone(),
                     address: String::new(),
                     endpoint: None,
+                    has_ended: false,
                 }),
             );
             self.leaving.insert(placeholder);

@@ -3,6 +3,9 @@
 //! Until the new owner is active, the old one keeps its frozen copy. If the new owner dies before
 //! then, the session goes back. If it lives but will not activate the session, that moves on.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 
 use super::Sessions;
@@ -44,7 +47,12 @@ impl Sessions {
     pub(super) fn is_active(&mut self, session: SessionId) {
         let epoch = self.epoch(session);
         let entry = &mut self.table[session];
-        (entry.active_at, entry.fallback, entry.missed) = (epoch, None, false);
+        (entry.active_at, entry.missed) = (epoch, false);
+        // The news may be older than the freeze of a move that is not committed yet.
+        entry.fallback.take_if(|fallback| fallback.epoch <= epoch);
+        if let Some(fallback) = &mut entry.fallback {
+            fallback.earlier = None;
+        }
         if entry.unserved.take().is_some() {
             self.engine.set_unserved(session, false);
             self.dirty.mark_urgent(session, self.now.elapsed);

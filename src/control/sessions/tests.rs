@@ -64,8 +64,12 @@ fn catch_up(sessions: &mut Sessions, now: Now) {
 /// One server, and a crowd on it that has just reported a cost of 1 each.
 fn crowded() -> Sessions {
     let mut sessions = Sessions::new(0);
-    let process =
-        Process { holder: Holder::default(), address: "only:80".to_owned(), endpoint: None };
+    let process = Process {
+        holder: Holder::default(),
+        address: "only:80".to_owned(),
+        endpoint: None,
+        has_ended: false,
+    };
     let offer = Offer { location: Some(Point::plane(0.0, 0.0)), ..Offer::default() };
     sessions.set_servers([(process, offer)].into_iter());
     (0..CROWD).for_each(|number| create(&mut sessions, &number.to_string()));

@@ -38,7 +38,12 @@ impl World {
                     .network
                     .send(Message::ToPod(pod, ForPod::Probe { request, leader, uid, endpoint }));
             }
-            Effect::Write { ticket, .. } if self.network.now < self.throttled_until => {
+            Effect::Write { ticket, session, status }
+                if self.network.now < self.throttled_until =>
+            {
+                if let Some(old) = self.api.sessions.get(&session.name) {
+                    self.oracle.throttled(&session.uid, old.status.as_ref().unwrap(), status);
+                }
                 let throttled = Event::Written(*ticket, Written::Unknown);
                 return self.network.after(Duration::ZERO, Message::ToLeader(leader, throttled));
             }

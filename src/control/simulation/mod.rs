@@ -20,7 +20,7 @@ mod world;
 
 use rayon::prelude::*;
 
-use oracle::Tally;
+use oracle::{Breach, Tally};
 use world::{Sabotage, World};
 
 fn setting(name: &str) -> Option<u64> {
@@ -79,4 +79,15 @@ fn it_finds_the_fault_when_a_safeguard_is_taken_out() {
         println!("{sabotage:?}: {harm} of 300 seeds end in two owners or lost state");
         assert!(harm > 0, "{sabotage:?} went unnoticed: {breaches:?}");
     }
+}
+
+#[test]
+fn without_the_way_back_it_finds_a_target_that_dies_while_its_commit_is_throttled() {
+    let found = (0..3000).into_par_iter().find_map_first(|seed| {
+        let breach = World::new(seed, Sabotage::NoWayBack).run(false).err()?;
+        matches!(breach, Breach::GivenUpAfterThrottling(_)).then_some((seed, breach))
+    });
+    let (seed, breach) = found.expect("it went unnoticed");
+    println!("seed {seed}: {breach:?}");
+    assert!(World::new(seed, Sabotage::None).run(false).is_ok());
 }

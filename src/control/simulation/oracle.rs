@@ -22,6 +22,8 @@ pub enum Breach {
     SilentLoss(String),
     /// State was given up while a living server held it.
     GivenUp(String),
+    /// The same, of a session whose commit the API server had been turning away.
+    GivenUpAfterThrottling(String),
     /// A server serves a session whose status names another.
     Usurper(String),
     Epoch(String),
@@ -32,7 +34,13 @@ pub enum Breach {
 impl Breach {
     /// Whether users would have felt it.
     pub fn is_harm(&self) -> bool {
-        matches!(self, Self::TwoOwners(_) | Self::SilentLoss(_) | Self::GivenUp(_))
+        matches!(
+            self,
+            Self::TwoOwners(_)
+                | Self::SilentLoss(_)
+                | Self::GivenUp(_)
+                | Self::GivenUpAfterThrottling(_)
+        )
     }
 }
 
@@ -78,6 +86,8 @@ struct History {
     placed_by: Option<usize>,
     /// Where that leader moved it from, until the new owner has been active.
     source: Option<Holder>,
+    /// A move's commit has been throttled since it was last served.
+    throttled: bool,
 }
 
 #[derive(Default)]
@@ -145,6 +155,11 @@ impl Oracle {
         }
     }
 
+    pub fn throttled(&mut self, uid: &str, old: &SessionStatus, new: &SessionStatus) {
+        self.histories.entry(uid.to_owned()).or_default().throttled |=
+            old.migration.is_some() && new.holder != old.holder;
+    }
+
     pub fn written(
         &mut self,
         uid: &str,
@@ -183,8 +198,12 @@ impl Oracle {
             let presumed_dead = self.been_unready.contains(keeper.uid.as_str())
                 && self.been_silent.contains(&keeper.uid);
             if is_current && !presumed_dead {
-                self.breach
-                    .get_or_insert(Breach::GivenUp(format!("{uid} was taken from {keeper:?}")));
+                let breach = if history.throttled {
+                    Breach::GivenUpAfterThrottling
+                } else {
+                    Breach::GivenUp
+                };
+                self.breach.get_or_insert(breach(format!("{uid} was taken from {keeper:?}")));
             }
         }
 
@@ -229,7 +248,7 @@ impl Oracle {
                 if std::mem::take(&mut history.starts_over) {
                     history.acknowledged.clone_from(log);
                 }
-                history.source = None;
+                (history.source, history.throttled) = (None, false);
                 if process.ledger.namesake(uid, &record.id.name).is_some() {
                     report(Breach::SilentLoss(format!(
                         "clients of {uid} reach an earlier Session of its name"
