@@ -352,3 +352,36 @@ impl<S> Ledger<S> {
 pub fn outranked() -> Refusal {
     Refused::StaleEpoch.because("a later call has overtaken this one")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn obey(ledger: &mut Ledger<()>, uid: &str, verb: Verb, epoch: u64) -> Result<(), Refusal> {
+        let (name, key) = (uid.to_owned(), Some(format!("key of {uid}")));
+        let call = Call { name, key, epoch: Epoch(epoch), ..Call::default() };
+        match ledger.apply(uid, verb, &call)? {
+            Work::None => Ok(()),
+            _ => ledger.install(uid, call.epoch, ()),
+        }
+    }
+
+    #[test]
+    fn sessions_that_fall_asleep_are_soon_forgotten_and_push_out_none_that_has_moved() {
+        let mut ledger = Ledger::new(String::new());
+        obey(&mut ledger, "moved", Verb::Activate, 1).unwrap();
+        obey(&mut ledger, "moved", Verb::Release, 2).unwrap();
+        for uid in (0..=TOMBSTONES).map(|number| number.to_string()) {
+            for (verb, epoch) in [(Verb::Activate, 1), (Verb::End, 1), (Verb::Release, 3)] {
+                obey(&mut ledger, &uid, verb, epoch).unwrap();
+            }
+        }
+
+        let sizes = [ledger.entries.len(), ledger.uids.len(), ledger.keys.len()];
+        assert_eq!(sizes, [IDLE_TOMBSTONES + 1; 3]);
+        for uid in ["moved", &TOMBSTONES.to_string()] {
+            let late = obey(&mut ledger, uid, Verb::Activate, 1).unwrap_err();
+            assert_eq!(late.reason, Refused::StaleEpoch);
+        }
+    }
+}

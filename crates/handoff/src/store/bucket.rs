@@ -204,6 +204,11 @@ impl Store {
         folder.delete(newest).await.map(|()| true)
     }
 
+    #[cfg(test)]
+    pub(super) fn over(objects: impl ObjectStore) -> Self {
+        Self { objects: Arc::new(objects), prefix: "saves".into(), root: None }
+    }
+
     /// Each part of a path is escaped, so none can lead out of the prefix.
     fn pool(&self, namespace: &str, pool: &str) -> Path {
         self.prefix.clone().join(namespace).join(pool)
@@ -291,11 +296,7 @@ mod tests {
 
     #[test]
     fn no_key_pool_or_namespace_leads_out_of_the_prefix() {
-        let store = Store {
-            prefix: "saves".into(),
-            objects: Arc::new(object_store::memory::InMemory::new()),
-            root: None,
-        };
+        let store = Store::over(object_store::memory::InMemory::new());
         for text in
             ["..", "../../other", "/", ".", "a/b", "%2e%2e", "\\..\\", "\0", "é", &"k".repeat(1024)]
         {

@@ -1,5 +1,8 @@
 //! When a session is saved: one task for each, from its arrival until it has left.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::time::Duration;
 
