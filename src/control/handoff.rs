@@ -112,6 +112,14 @@ impl<S> Handoff<S> {
         (self.step, self.epoch, self.carries_state) = (Step::Commit, self.epoch.next(), false);
     }
 
+    /// The owner is to stay. The abort keeps a commit that is still on its way from landing.
+    pub fn abort(&mut self) {
+        if let Some(owner) = &mut self.loser {
+            std::mem::swap(&mut self.winner, owner);
+            (self.step, self.epoch) = (Step::Abort, self.epoch.next());
+        }
+    }
+
     pub fn carries_state(&self) -> bool {
         self.carries_state
     }
@@ -165,15 +173,12 @@ impl<S> Handoff<S> {
     /// A call has failed or timed out, or a write is known not to have happened. A write whose
     /// fate is unknown has not failed: repeat it until the stored status tells.
     pub fn failed(&mut self) {
-        match (self.step, &mut self.loser) {
-            (Step::Prepare | Step::Freeze | Step::Load | Step::Commit, Some(source))
-                if self.carries_state =>
-            {
-                std::mem::swap(&mut self.winner, source);
-                (self.step, self.epoch) = (Step::Abort, self.epoch.next());
+        match self.step {
+            Step::Prepare | Step::Freeze | Step::Load | Step::Commit if self.carries_state => {
+                self.abort()
             }
             // The session may be frozen, and only this write lets anyone thaw it.
-            (Step::Abort, _) => {}
+            Step::Abort => {}
             _ => self.step = Step::Done,
         }
     }

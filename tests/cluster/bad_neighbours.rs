@@ -250,6 +250,32 @@ async fn a_target_that_dies_while_the_commit_is_throttled_leaves_the_room_at_its
 }
 
 #[tokio::test]
+async fn a_server_that_comes_back_while_its_failover_is_throttled_keeps_its_room() {
+    let space = Space::new().await;
+    let (api, through_proxy) = Proxy::to_api_server(&space).await;
+    let operator = space.operator_with(&[&through_proxy, ALLOW, "--lease-duration=60s"]).await;
+    space.handoff_pool(json!({ "failoverAfter": "1s" })).await;
+    let (_a, to_a) = proxied_server(&space, "a").await;
+    space.rooms(0..1, json!({})).await;
+    let writers = space.writers(&[&operator], 1, 20).await;
+    let _b = space.room_server("b", &[]).await;
+    api.treat(|write| if is_step(write, "commit") { Treatment::Throttle } else { Treatment::Pass });
+    to_a.treat(|_| Treatment::Answer(502));
+    until(
+        "the failover is throttled",
+        async || api.seen(),
+        |seen| seen.iter().any(|write| is_step(write, "commit")),
+    )
+    .await;
+
+    to_a.pass_all();
+    let status = space.until_status("sessions/room-0", |status| status["epoch"] != 1).await;
+    assert_eq!(status["server"], "a");
+    writers.assert_intact().await;
+    assert_eq!(space.bereaved().await, [""; 0]);
+}
+
+#[tokio::test]
 async fn a_sidecar_that_crashes_costs_no_state_whatever_ports_it_declares() {
     let container = |name, ports: &[u16]| {
         let ports: Vec<_> = ports.iter().map(|port| json!({ "containerPort": port })).collect();

@@ -196,6 +196,9 @@ impl Sessions {
         for session in self.suspects.quarantined().collect::<Vec<_>>() {
             self.adopt(session);
         }
+        for session in self.table.operations().map(|(session, _)| session).collect::<Vec<_>>() {
+            self.call_off_needless_failover(session);
+        }
         let in_vain = self
             .table
             .operations()

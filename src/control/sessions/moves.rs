@@ -170,6 +170,7 @@ impl Sessions {
         } else if operation.write.as_ref().is_some_and(|write| write.outcome.matches(&stored)) {
             self.succeed(session);
         } else {
+            self.report_late_failover(session);
             self.end(session);
         }
     }
@@ -354,16 +355,10 @@ impl Sessions {
         match handoff.script.step() {
             Step::Prepare => handoff.froze = Some(now),
             Step::Load => {
-                let earlier =
-                    entry.fallback.take().map(|last| Box::new(Fallback { earlier: None, ..*last }));
-                let fallback = |source| Fallback {
-                    source,
-                    target: handoff.script.winner().as_holder(),
-                    epoch: epoch.next(),
-                    may_be_behind: false,
-                    earlier,
-                };
-                entry.fallback = handoff.script.loser().cloned().map(fallback).map(Box::new);
+                if let Some(source) = handoff.script.loser().cloned() {
+                    Fallback { source, epoch: epoch.next(), may_be_behind: false, earlier: None }
+                        .replace(&mut entry.fallback);
+                }
             }
             Step::Abort => entry.own_epoch = epoch,
             Step::Commit => {

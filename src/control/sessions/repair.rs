@@ -29,7 +29,11 @@ impl Sessions {
         let mut own = HashMap::with_capacity(inventory.sessions.len());
         for held in &inventory.sessions {
             let session = self.table.id(held.name.as_str());
-            match session.filter(|&session| *self.table[session].record.id.uid == held.uid) {
+            let session = session.filter(|&session| *self.table[session].record.id.uid == held.uid);
+            if let Some(session) = session.filter(|_| held.stage == Stage::Frozen) {
+                self.found_frozen(session, &process, held.epoch);
+            }
+            match session {
                 Some(session) if self.engine.server_of(session) == Some(server) => {
                     own.insert(session, held.stage);
                     self.check_own(session, held);
@@ -113,14 +117,10 @@ impl Sessions {
     fn check_copy(&mut self, session: SessionId, process: &Arc<Process>, held: &Held) {
         let (entry, epoch) = (&self.table[session], self.epoch(session));
         let Ok(status) = &entry.record.status else { return };
-        let is_last_source =
-            held.stage == Stage::Frozen && held.epoch == epoch && status.migration.is_none();
         let owned_here = status.holder.as_ref().is_some_and(|holder| process.is(holder));
         let owner = self.engine.server_of(session);
         let owner_is_ready = owner.is_none() || entry.active_at == epoch;
-        if is_last_source && !owned_here && !owner_is_ready {
-            self.found_fallback(session, process);
-        } else if held.epoch <= epoch
+        if held.epoch <= epoch
             && !owned_here
             && owner_is_ready
             && let Some(timeout) = self.handoff_timeout

@@ -9,11 +9,12 @@ mod tests;
 use std::sync::Arc;
 
 use super::Sessions;
-use super::operation::Move;
-use crate::api::Holder;
+use super::operation::{Move, Operation, Work};
+use crate::api::SessionStatus;
 use crate::api::reason::{LossReason, Named};
+use crate::control::effect::Report;
 use crate::control::event::{CallFailure, Fate};
-use crate::control::handoff::Handoff;
+use crate::control::handoff::{Handoff, Step};
 use crate::control::process::Process;
 use crate::control::records::SessionRecord;
 use crate::engine::{Reason, ServerId, SessionId};
@@ -23,7 +24,6 @@ use crate::handoff::wire::Refused;
 /// The frozen copy at the source of a move whose target is not known to be serving yet.
 pub(super) struct Fallback {
     pub source: Arc<Process>,
-    pub target: Holder,
     /// The epoch of the move.
     pub epoch: Epoch,
     /// A call to activate the target may have arrived, so the copy may lack some changes. Another
@@ -31,6 +31,26 @@ pub(super) struct Fallback {
     pub may_be_behind: bool,
     /// The one that counts again if this move is aborted, its source never having served either.
     pub earlier: Option<Box<Fallback>>,
+}
+
+impl Fallback {
+    /// Whether its move is the session's last, or is one that `status` does not show as over yet.
+    fn bears_on(&self, status: &SessionStatus) -> bool {
+        let Epoch(epoch) = self.epoch;
+        let is_last = status.epoch == epoch
+            || status.last_move.as_ref().is_some_and(|last| last.from == self.source.holder.name);
+        let has_left = status.holder.as_ref().is_some_and(|holder| !self.source.is(holder));
+        status.epoch < epoch || is_last && has_left && status.state_epoch < epoch
+    }
+
+    /// Makes this the one that counts, in place of the one that is `known`.
+    pub fn replace(mut self, known: &mut Option<Box<Self>>) {
+        if let Some(mut known) = known.take() {
+            let earlier = known.earlier.take();
+            self.earlier = if known.epoch < self.epoch { Some(known) } else { earlier };
+        }
+        *known = Some(Box::new(self));
+    }
 }
 
 /// A session's owner has failed to activate it.
@@ -104,26 +124,17 @@ impl Sessions {
                 .is_ok_and(|status| entry.active_at.0 >= status.state_epoch)
     }
 
-    /// An inventory shows the source of a move that another operator committed.
-    pub(super) fn found_fallback(&mut self, session: SessionId, source: &Arc<Process>) {
-        let Some(target) = self.table[session]
-            .record
-            .status
-            .as_ref()
-            .ok()
-            .and_then(|status| status.holder.clone())
-        else {
-            return;
-        };
-        let fallback = Fallback {
-            source: source.clone(),
-            target,
-            epoch: self.epoch(session),
-            may_be_behind: true,
-            earlier: None,
-        };
-        if self.table[session].fallback.is_none() {
-            self.table[session].fallback = Some(Box::new(fallback));
+    /// An inventory shows a copy that was frozen at `epoch`, perhaps by another operator. It may come
+    /// before the status that shows the move.
+    pub(super) fn found_frozen(&mut self, session: SessionId, source: &Arc<Process>, epoch: Epoch) {
+        let entry = &mut self.table[session];
+        let fallback =
+            Fallback { source: source.clone(), epoch, may_be_behind: true, earlier: None };
+        let is_news = entry.active_at < epoch
+            && entry.fallback.as_ref().is_none_or(|known| known.epoch < epoch);
+        if is_news && entry.record.status.as_ref().is_ok_and(|status| fallback.bears_on(status)) {
+            fallback.replace(&mut entry.fallback);
+            self.call_off_needless_failover(session);
             self.adopt(session);
         }
     }
@@ -134,32 +145,30 @@ impl Sessions {
         let (Ok(old), Ok(new)) = (&old.status, &entry.record.status) else { return };
         let moved = old.holder != new.holder || old.state_epoch != new.state_epoch;
         entry.unserved.take_if(|_| moved);
-        let obsolete = entry.fallback.take_if(|fallback| {
-            new.epoch >= fallback.epoch.0
-                && (new.holder.as_ref() != Some(&fallback.target)
-                    || old.state_epoch != new.state_epoch)
-        });
-        if let Some(obsolete) = obsolete.filter(|_| !moved) {
+        while let Some(obsolete) = entry.fallback.take_if(|fallback| !fallback.bears_on(new)) {
             entry.fallback = obsolete.earlier;
         }
+    }
+
+    /// The living source of a session's last move, if it may be given the session back.
+    fn way_back(&self, session: SessionId) -> Option<(&Fallback, ServerId)> {
+        let fallback = self.table[session].fallback.as_deref()?;
+        let (home, source) =
+            (self.engine.server_of(session)?, self.processes.running(&fallback.source)?);
+        (source != home && self.epoch(session) >= fallback.epoch && !self.is_dead(source))
+            .then_some((fallback, source))
     }
 
     /// Gives a session back to the source of its last move, if that is called for and can be done.
     pub(super) fn take_back(&mut self, session: SessionId) -> bool {
         let (entry, epoch) = (&self.table[session], self.epoch(session));
-        let Some((fallback, home)) = entry.fallback.as_ref().zip(self.engine.server_of(session))
-        else {
-            return false;
-        };
-        let source = self.processes.running(&fallback.source);
-        let Some(source) = source
-            .filter(|&source| source != home && epoch >= fallback.epoch && !self.is_dead(source))
+        let Some(((fallback, source), home)) =
+            self.way_back(session).zip(self.engine.server_of(session))
         else {
             return false;
         };
         let may_be_behind = fallback.may_be_behind || epoch != fallback.epoch;
-        let stuck = entry.unserved.as_ref().is_some_and(|unserved| unserved.stuck);
-        if may_be_behind && !stuck && !self.is_dead(home) || self.stopping {
+        if may_be_behind && !entry.is_stuck() && !self.is_dead(home) || self.stopping {
             return false;
         }
         let (target, source) =
@@ -178,6 +187,49 @@ impl Sessions {
             Move { reason: Reason::Failover, loss, ..Move::new(script, self.now.elapsed) },
         );
         true
+    }
+
+    /// Stops a failover that is not stored yet, if the state that it would give up is in reach again.
+    pub(super) fn call_off_needless_failover(&mut self, session: SessionId) {
+        let entry = &self.table[session];
+        let Some(Work::Move(failover)) = entry.operation.as_ref().map(|operation| &operation.work)
+        else {
+            return;
+        };
+        let is_pending = failover.reason == Reason::Failover
+            && failover.loss.is_some()
+            && failover.script.step() == Step::Commit;
+        let Some(owner) = failover.script.loser().filter(|_| is_pending) else { return };
+        let is_back = self.processes.running(owner).is_some_and(|owner| {
+            self.engine.server_of(session) == Some(owner)
+                && !self.is_dead(owner)
+                && !entry.is_stuck()
+        });
+        if is_back || failover.afresh && self.way_back(session).is_some() {
+            self.close_write(session, false);
+            if let Some(failover) = self.table.operation(session).and_then(Operation::as_move) {
+                failover.script.abort();
+            }
+            self.act(session);
+        }
+    }
+
+    /// Reports the loss, if a failover that was being called off has landed after all.
+    pub(super) fn report_late_failover(&mut self, session: SessionId) {
+        let entry = &mut self.table[session];
+        let Some(failover) = entry.operation.as_deref_mut().and_then(Operation::as_move) else {
+            return;
+        };
+        let holder = entry.record.status.as_ref().ok().and_then(|status| status.holder.as_ref());
+        let has_landed = failover.script.step() == Step::Abort
+            && failover
+                .script
+                .loser()
+                .zip(holder)
+                .is_some_and(|(target, holder)| target.is(holder));
+        if let Some(loss) = failover.loss.take().filter(|_| has_landed) {
+            self.report(session, Report::StateLost(loss));
+        }
     }
 
     /// The owner is alive, but has dropped a session that it was serving.

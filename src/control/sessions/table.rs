@@ -35,6 +35,13 @@ pub(super) struct Entry {
     pub measured: Option<Box<Measured>>,
 }
 
+impl Entry {
+    /// Whether its owner will neither serve it nor hand it on.
+    pub fn is_stuck(&self) -> bool {
+        self.unserved.as_ref().is_some_and(|unserved| unserved.stuck)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Table {
     entries: BTreeMap<SessionId, Entry>,

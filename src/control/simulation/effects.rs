@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::oracle::Write;
 use super::pods::{Process, pod_at};
 use super::world::{Caller, ForPod, Message, Sabotage, World};
 use crate::api::SessionStatus;
@@ -18,6 +19,15 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 
 impl World {
     pub(super) fn carry_out(&mut self, leader: usize, effect: Effect) {
+        let is_throttled = self.network.now < self.throttled_until;
+        if let Effect::Write { session, status: new, .. } = &effect
+            && let Some(stored) = self.api.sessions.get(&session.name)
+            && stored.id == *session
+        {
+            let write =
+                Write { leader, uid: &session.uid, old: stored.status.as_ref().unwrap(), new };
+            self.oracle.sent(write, is_throttled, &self.deployment);
+        }
         let if_unanswered = match &effect {
             Effect::Report(..) | Effect::Measure { .. } | Effect::AwaitChanges { .. } => return,
             Effect::Call { ticket, request, timeout } => {
@@ -38,12 +48,7 @@ impl World {
                     .network
                     .send(Message::ToPod(pod, ForPod::Probe { request, leader, uid, endpoint }));
             }
-            Effect::Write { ticket, session, status }
-                if self.network.now < self.throttled_until =>
-            {
-                if let Some(old) = self.api.sessions.get(&session.name) {
-                    self.oracle.throttled(&session.uid, old.status.as_ref().unwrap(), status);
-                }
+            Effect::Write { ticket, .. } if is_throttled => {
                 let throttled = Event::Written(*ticket, Written::Unknown);
                 return self.network.after(Duration::ZERO, Message::ToLeader(leader, throttled));
             }
@@ -283,13 +288,9 @@ impl World {
         if old.id.version != session.version && self.sabotage != Sabotage::UnconditionalWrites {
             return Written::Stored(old);
         }
-        self.oracle.written(
-            &session.uid,
-            old.status.as_ref().unwrap(),
-            &status,
-            leader,
-            &self.deployment,
-        );
+        let write =
+            Write { leader, uid: &session.uid, old: old.status.as_ref().unwrap(), new: &status };
+        self.oracle.written(write, &self.deployment);
         self.oracle.check_fence(&session.name, old.status.as_ref().unwrap(), &status);
         self.last_write = self.network.now;
         let released = old.released && old.status.as_ref().unwrap().epoch == status.epoch;

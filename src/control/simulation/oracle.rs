@@ -11,6 +11,7 @@ use crate::api::reason::ConditionType;
 use crate::api::{ClaimPhase, Condition, Holder, SessionPhase, SessionStatus};
 use crate::control::Event;
 use crate::handoff::ledger::Holding;
+use crate::handoff::wire::{Inventory, Stage};
 
 pub const CAPACITY: usize = 4;
 pub const FAILOVER_AFTER: Duration = Duration::from_secs(3);
@@ -74,6 +75,37 @@ impl Add for Tally {
     }
 }
 
+/// A leader's write to the status of the session with this UID.
+#[derive(Clone, Copy)]
+pub struct Write<'a> {
+    pub leader: usize,
+    pub uid: &'a str,
+    pub old: &'a SessionStatus,
+    pub new: &'a SessionStatus,
+}
+
+impl Write<'_> {
+    fn moves(self) -> bool {
+        self.new.holder != self.old.holder
+    }
+
+    /// It gives the state up.
+    fn is_afresh(self) -> bool {
+        let Self { old, new, .. } = self;
+        old.holder.is_some() && (new.holder.is_none() || new.state_epoch > old.state_epoch)
+    }
+
+    /// It is the commit of a handoff.
+    fn carries(self) -> bool {
+        self.moves() && !self.is_afresh() && self.old.migration.is_some()
+    }
+
+    /// It gives the session back to the source of its last move.
+    fn returns(self) -> bool {
+        self.moves() && !self.is_afresh() && !self.carries() && self.old.holder.is_some()
+    }
+}
+
 #[derive(Default)]
 struct History {
     /// The changes acknowledged since the last reported loss.
@@ -99,6 +131,8 @@ pub struct Oracle {
     been_unready: BTreeSet<Arc<str>>,
     /// Since when each leader's probes of each pod have failed.
     silent_since: BTreeMap<(usize, String), Duration>,
+    /// The answer to each leader's latest probe of each pod, if there was one.
+    inventories: BTreeMap<(usize, String), Inventory>,
     /// The pods that have been silent to some leader for `failoverAfter`.
     been_silent: BTreeSet<String>,
     /// The highest fence that each name has had.
@@ -135,10 +169,12 @@ impl Oracle {
         self.been_silent.extend(long.map(|((_, uid), _)| uid.clone()));
         for event in events {
             match event {
-                Event::Probed { uid, answer: Ok(_), .. } => {
+                Event::Probed { uid, answer: Ok(inventory), .. } => {
+                    self.inventories.insert((leader, uid.clone()), inventory.clone());
                     self.silent_since.remove(&(leader, uid.clone()));
                 }
                 Event::Probed { uid, .. } => {
+                    self.inventories.remove(&(leader, uid.clone()));
                     self.silent_since.entry((leader, uid.clone())).or_insert(now);
                 }
                 _ => {}
@@ -155,24 +191,56 @@ impl Oracle {
         }
     }
 
-    pub fn throttled(&mut self, uid: &str, old: &SessionStatus, new: &SessionStatus) {
+    /// A leader sends a write that can still land. What it has heard by then leaves it no excuse.
+    pub fn sent(&mut self, write: Write<'_>, is_throttled: bool, pods: &Deployment) {
+        let Write { uid, old, leader, .. } = write;
         self.histories.entry(uid.to_owned()).or_default().throttled |=
-            old.migration.is_some() && new.holder != old.holder;
+            is_throttled && write.carries();
+        self.check_keepers(write, pods, |oracle, keeper| {
+            let latest = oracle.inventories.get(&(leader, keeper.uid.clone()));
+            let latest = latest.filter(|latest| Some(&latest.instance) == keeper.instance.as_ref());
+            let is_owner = Some(keeper) == old.holder.as_ref();
+            latest.into_iter().flat_map(|latest| &latest.sessions).any(|held| {
+                held.uid == uid
+                    && (is_owner || held.stage == Stage::Frozen && held.epoch.0 == old.epoch)
+            })
+        });
     }
 
-    pub fn written(
+    /// State is not given up while a living server holds it, if the leader `must_know` of that server.
+    fn check_keepers(
         &mut self,
-        uid: &str,
-        old: &SessionStatus,
-        new: &SessionStatus,
-        leader: usize,
+        write: Write<'_>,
         pods: &Deployment,
+        must_know: impl Fn(&Self, &Holder) -> bool,
     ) {
-        let moved = new.holder != old.holder;
-        let afresh =
-            old.holder.is_some() && (new.holder.is_none() || new.state_epoch > old.state_epoch);
-        let carried = moved && !afresh && old.migration.is_some();
-        let returned = moved && !afresh && !carried && old.holder.is_some();
+        let Write { uid, old, .. } = write;
+        let Some(history) = self.histories.get(uid) else { return };
+        let source = history.source.as_ref().filter(|_| write.is_afresh());
+        let owner = old
+            .holder
+            .as_ref()
+            .filter(|_| write.is_afresh() || write.returns() && history.source.is_none());
+        let is_current = |keeper: &&Holder| {
+            let process = pods
+                .processes()
+                .find(|process| Some(&process.instance) == keeper.instance.as_ref());
+            let copy = process
+                .and_then(|process| process.ledger.entry(uid))
+                .filter(|entry| entry.epoch.0 >= old.state_epoch);
+            copy.is_some_and(|entry| entry.holding.state() == Some(&history.acknowledged))
+        };
+        let mut keepers = source.into_iter().chain(owner).filter(is_current);
+        if let Some(keeper) = keepers.find(|keeper| must_know(self, keeper)) {
+            let breach =
+                if history.throttled { Breach::GivenUpAfterThrottling } else { Breach::GivenUp };
+            self.breach.get_or_insert(breach(format!("{uid} was taken from {keeper:?}")));
+        }
+    }
+
+    pub fn written(&mut self, write: Write<'_>, pods: &Deployment) {
+        let Write { uid, old, new, leader } = write;
+        let (moved, carried, returned) = (write.moves(), write.carries(), write.returns());
         self.tally.handoffs += u64::from(carried);
         self.tally.returns += u64::from(returned);
         self.tally.aborts +=
@@ -180,34 +248,15 @@ impl Oracle {
         if new.epoch < old.epoch || new.epoch == old.epoch && moved {
             self.breach.get_or_insert(Breach::Epoch(format!("{uid} went from {old:?} to {new:?}")));
         }
+        self.check_keepers(write, pods, |oracle, keeper| {
+            let presumed_dead = oracle.been_unready.contains(keeper.uid.as_str())
+                && oracle.been_silent.contains(&keeper.uid);
+            let is_owner = Some(keeper) == old.holder.as_ref();
+            !presumed_dead && (is_owner || oracle.histories[uid].placed_by == Some(leader))
+        });
 
-        // State is not given up while a living server holds it.
         let history = self.histories.entry(uid.to_owned()).or_default();
-        let source =
-            history.source.as_ref().filter(|_| afresh && history.placed_by == Some(leader));
-        let owner = old.holder.as_ref().filter(|_| afresh || returned && history.source.is_none());
-        for keeper in source.into_iter().chain(owner) {
-            let process = pods
-                .processes()
-                .find(|process| Some(&process.instance) == keeper.instance.as_ref());
-            let copy = process
-                .and_then(|process| process.ledger.entry(uid))
-                .filter(|entry| entry.epoch.0 >= old.state_epoch);
-            let is_current =
-                copy.is_some_and(|entry| entry.holding.state() == Some(&history.acknowledged));
-            let presumed_dead = self.been_unready.contains(keeper.uid.as_str())
-                && self.been_silent.contains(&keeper.uid);
-            if is_current && !presumed_dead {
-                let breach = if history.throttled {
-                    Breach::GivenUpAfterThrottling
-                } else {
-                    Breach::GivenUp
-                };
-                self.breach.get_or_insert(breach(format!("{uid} was taken from {keeper:?}")));
-            }
-        }
-
-        if moved || afresh {
+        if moved || write.is_afresh() {
             history.placed_by = (!returned).then_some(leader);
             history.source = old.holder.clone().filter(|_| carried);
         }

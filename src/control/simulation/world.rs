@@ -176,10 +176,13 @@ impl World {
         if self.sabotage == Sabotage::NoWayBack {
             leader.forget_fallbacks();
         }
-        self.oracle.leader_learns(number, &events, self.network.now);
+        // A turn may send a write before it reads its events, so these count only from the next.
+        let probes = events.iter().filter(|event| matches!(event, Event::Probed { .. }));
+        let probes: Vec<_> = probes.cloned().collect();
         for effect in leader.turn(self.network.now, events) {
             self.carry_out(number, effect);
         }
+        self.oracle.leader_learns(number, &probes, self.network.now);
     }
 
     fn run_kubernetes(&mut self) {

@@ -1,10 +1,10 @@
-//! Orders of events at the end of a move that the simulation meets only once in many thousand seeds.
+//! Orders of events around a commit, some of which the simulation meets once in many thousand seeds.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::api::{Holder, LoadFrom, SessionStatus};
-use crate::control::effect::{Effect, Endpoint};
+use crate::control::effect::{Effect, Endpoint, Report};
 use crate::control::event::Written;
 use crate::control::process::Process;
 use crate::control::records::{Identity, SessionRecord, Version};
@@ -53,7 +53,7 @@ impl Leader {
         sessions.observe_session(ROOM, Some(Arc::new(stored.clone())));
         let mut leader = Self { sessions, stored };
         leader.judge(Open, Gone);
-        while leader.step().is_some() {}
+        leader.settle();
         assert_eq!(leader.owner(), ("a", 1));
         leader
     }
@@ -68,6 +68,43 @@ impl Leader {
         self.stored.id.version = Version(self.stored.id.version.0 + 1);
         self.stored.status = Ok(status);
         Arc::new(self.stored.clone())
+    }
+
+    /// `server` answers that it holds the session at this stage and epoch, or not at all.
+    fn probe(&mut self, server: &str, copy: Option<(Stage, u64)>) {
+        let held = copy.map(|(stage, epoch)| Held {
+            uid: ROOM.to_owned(),
+            name: ROOM.to_owned(),
+            epoch: Epoch(epoch),
+            stage,
+            finished: false,
+            measures: Default::default(),
+        });
+        let inventory = Inventory {
+            instance: server.to_owned(),
+            draining: false,
+            sessions: held.into_iter().collect(),
+            cursor: None,
+            saves: false,
+        };
+        self.sessions.inventory(server, &inventory);
+    }
+
+    /// Takes a status that the watch brings.
+    fn see(&mut self, status: SessionStatus) {
+        let stored = self.store(status);
+        self.sessions.observe_session(ROOM, Some(stored));
+    }
+
+    /// Begins a failover from `a`, and returns its write, which is still on its way.
+    fn fail_over(&mut self) -> SessionStatus {
+        self.judge(Failed, Open);
+        let Some(Effect::Write { status, .. }) = self.next() else { panic!("no failover") };
+        *status
+    }
+
+    fn settle(&mut self) {
+        while self.step().is_some() {}
     }
 
     /// The next write or call.
@@ -111,21 +148,6 @@ fn activates(effect: &Effect) -> Option<Epoch> {
 
 #[test]
 fn an_inventory_from_before_the_move_does_not_close_the_way_back() {
-    let held = Held {
-        uid: ROOM.to_owned(),
-        name: ROOM.to_owned(),
-        epoch: Epoch(1),
-        stage: Stage::Active,
-        finished: false,
-        measures: Default::default(),
-    };
-    let old = Inventory {
-        instance: "a".to_owned(),
-        draining: false,
-        sessions: vec![held],
-        cursor: None,
-        saves: false,
-    };
     // Intend, prepare, freeze, load, commit and activate.
     for arrives_during in 0..6 {
         let mut leader = Leader::new();
@@ -133,7 +155,7 @@ fn an_inventory_from_before_the_move_does_not_close_the_way_back() {
         for step in 0..6 {
             let effect = leader.next().unwrap();
             if step == arrives_during {
-                leader.sessions.inventory("a", &old);
+                leader.probe("a", Some((Stage::Active, 1)));
             }
             if activates(&effect).is_none() {
                 leader.succeed(effect);
@@ -142,7 +164,7 @@ fn an_inventory_from_before_the_move_does_not_close_the_way_back() {
         assert_eq!(leader.owner(), ("b", 1));
 
         leader.judge(Draining, Gone);
-        while leader.step().is_some() {}
+        leader.settle();
         let holder = leader.status().holder.as_ref().map(|holder| holder.name.as_str());
         assert_eq!((holder, leader.status().state_epoch), (Some("a"), 1), "step {arrives_during}");
     }
@@ -153,22 +175,50 @@ fn an_inventory_from_before_the_move_does_not_close_the_way_back() {
 fn another_leaders_commit_to_the_same_server_is_not_taken_for_ones_own() {
     for carried_the_state in [true, false] {
         let mut leader = Leader::new();
-        leader.judge(Failed, Open);
-        let Some(Effect::Write { status: ours, .. }) = leader.next() else { panic!("no failover") };
-
+        let ours = leader.fail_over();
         let state_epoch = if carried_the_state { 1 } else { ours.state_epoch };
-        let theirs = leader.store(SessionStatus { state_epoch, fence: ours.fence + 1, ..*ours });
-        leader.sessions.observe_session(ROOM, Some(theirs));
-        let empty = Inventory {
-            instance: "b".to_owned(),
-            draining: false,
-            sessions: Vec::new(),
-            cursor: None,
-            saves: false,
-        };
-        leader.sessions.inventory("b", &empty);
+        leader.see(SessionStatus { state_epoch, fence: ours.fence + 1, ..ours });
+        leader.probe("b", None);
 
         let effects = std::iter::from_fn(|| leader.step());
         assert_eq!(effects.filter_map(|effect| activates(&effect)).collect::<Vec<_>>(), [Epoch(4)]);
     }
+}
+
+#[test]
+fn a_frozen_copy_that_is_seen_before_its_move_is_still_a_way_back() {
+    let mut other = Leader::new();
+    other.judge(Draining, Open);
+    other.settle();
+    let commit = other.status().clone();
+
+    // As the other leader left it, and after a third has taken over.
+    for epoch in [commit.epoch, commit.epoch + 2] {
+        let mut leader = Leader::new();
+        leader.probe("a", Some((Stage::Frozen, commit.epoch)));
+        leader.see(SessionStatus { epoch, ..commit.clone() });
+        leader.settle();
+        assert_eq!(leader.owner(), ("a", 1), "at epoch {epoch}");
+    }
+}
+
+#[test]
+fn a_failover_that_is_not_stored_yet_is_called_off_when_the_owner_is_back() {
+    let mut leader = Leader::new();
+    let failover = leader.fail_over();
+    leader.judge(Open, Open);
+    leader.settle();
+    assert_eq!(leader.owner(), ("a", 1));
+    assert!(leader.status().epoch > failover.epoch, "the failover could still land");
+}
+
+#[test]
+fn a_failover_that_lands_although_it_was_called_off_reports_its_loss() {
+    let mut leader = Leader::new();
+    let failover = leader.fail_over();
+    leader.judge(Open, Open);
+    leader.see(failover);
+    let losses = std::iter::from_fn(|| leader.sessions.poll())
+        .filter(|effect| matches!(effect, Effect::Report(_, Report::StateLost(_))));
+    assert_eq!(losses.count(), 1);
 }
