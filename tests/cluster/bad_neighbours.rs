@@ -206,6 +206,11 @@ async fn a_room_that_its_server_has_dropped_is_made_anew_and_the_loss_reported()
     assert_eq!(writers.progress().await.damaged_rooms, ["room-0"]);
 }
 
+async fn until_a_commit_is_seen(api: &Proxy) {
+    let is_commit = |write: &Passage| is_step(write, "commit");
+    until("a commit is sent", async || api.seen(), |seen| seen.iter().any(is_commit)).await;
+}
+
 #[tokio::test]
 async fn a_target_that_dies_while_the_commit_is_throttled_leaves_the_room_at_its_source() {
     // The commit is throttled for good, until just after the death, or until the death has been seen.
@@ -222,12 +227,7 @@ async fn a_target_that_dies_while_the_commit_is_throttled_leaves_the_room_at_its
             |write| if is_step(write, "commit") { Treatment::Throttle } else { Treatment::Pass },
         );
         drain(&space, "a").await;
-        until(
-            "the commit is throttled",
-            async || api.seen(),
-            |seen| seen.iter().any(|write| is_step(write, "commit")),
-        )
-        .await;
+        until_a_commit_is_seen(&api).await;
         drop(b);
         if let Some(delay) = lands_after {
             let until = Instant::now() + delay;
@@ -250,6 +250,29 @@ async fn a_target_that_dies_while_the_commit_is_throttled_leaves_the_room_at_its
 }
 
 #[tokio::test]
+async fn a_source_and_a_leader_that_die_before_the_commit_leave_the_room_at_its_target() {
+    let space = Space::new().await;
+    let (api, through_proxy) = Proxy::to_api_server(&space).await;
+    let leader = space.operator_with(&[&through_proxy, ALLOW]).await;
+    space.handoff_pool(json!({})).await;
+    let a = space.room_server("a", &[]).await;
+    space.rooms(0..1, json!({})).await;
+    let standby = space.operator().await;
+    let writers = space.writers(&[&standby], 1, 20).await;
+    let _b = space.room_server("b", &[]).await;
+    api.treat(|write| if is_step(write, "commit") { Treatment::Throttle } else { Treatment::Pass });
+    drain(&space, "a").await;
+    until_a_commit_is_seen(&api).await;
+
+    leader.process.signal(Signal::SIGKILL);
+    drop(a);
+    space.delete("servers/a").await;
+    space.until_on("room-0", "b").await;
+    writers.assert_intact().await;
+    assert_eq!(space.bereaved().await, [""; 0]);
+}
+
+#[tokio::test]
 async fn a_server_that_comes_back_while_its_failover_is_throttled_keeps_its_room() {
     let space = Space::new().await;
     let (api, through_proxy) = Proxy::to_api_server(&space).await;
@@ -261,12 +284,7 @@ async fn a_server_that_comes_back_while_its_failover_is_throttled_keeps_its_room
     let _b = space.room_server("b", &[]).await;
     api.treat(|write| if is_step(write, "commit") { Treatment::Throttle } else { Treatment::Pass });
     to_a.treat(|_| Treatment::Answer(502));
-    until(
-        "the failover is throttled",
-        async || api.seen(),
-        |seen| seen.iter().any(|write| is_step(write, "commit")),
-    )
-    .await;
+    until_a_commit_is_seen(&api).await;
 
     to_a.pass_all();
     let status = space.until_status("sessions/room-0", |status| status["epoch"] != 1).await;

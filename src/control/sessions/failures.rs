@@ -139,31 +139,33 @@ impl Sessions {
             .operation(session)
             .and_then(Operation::as_move)
             .is_some_and(|handoff| handoff.script.carries_state());
-        if let Some(fallback) = self.table[session].fallback.as_mut().filter(|_| is_first) {
-            fallback.may_be_behind = false;
+        if is_first {
+            self.fallbacks.set_called(session, self.epoch(session), false);
         }
     }
 
     /// The operation's script has run out.
     pub(super) fn conclude(&mut self, session: SessionId) {
-        let failed = self
-            .table
-            .operation(session)
-            .and_then(Operation::as_move)
-            .and_then(|handoff| handoff.failed);
+        let handoff = self.table.operation(session).and_then(Operation::as_move);
+        let (failed, carries_state) = handoff
+            .map_or((None, false), |handoff| (handoff.failed, handoff.script.carries_state()));
+        // The API server has refused the write, and would refuse the next.
+        if matches!(failed, Some((Step::Commit, _))) && !carries_state {
+            return self.back_off(session);
+        }
         let home_is_dead = self.engine.bound_for(session).is_none()
             && self.engine.server_of(session).is_some_and(|home| self.is_dead(home));
         let Some((step, fate)) = failed.filter(|_| !home_is_dead) else { return self.end(session) };
         self.engine.cancel(session);
         let entry = &self.table[session];
-        let goes_back = entry.fallback.as_ref().is_some_and(|fallback| !fallback.may_be_behind);
+        let goes_back = self.fallbacks.intact(session, self.epoch(session)).is_some();
         // A target that gave no answer may have been killed by this session, which a probe will show.
         let another_may_do = self.is_draining(session)
             && matches!(step, Step::Prepare | Step::Load)
             && fate != Fate::Unanswered
             && entry.failures < DRAIN_TRIES
             && self.engine.has_untried_server(session);
-        if goes_back && self.take_back(session) {
+        if goes_back && self.fall_back(session) {
             return;
         }
         if another_may_do {
@@ -235,18 +237,17 @@ impl Sessions {
         let target_is_lost = || handoff.carries_state() && !self.answers(handoff.winner());
         match (handoff.action(), handoff.step()) {
             // Unless the source is lost too: then the target's copy is the better hope.
-            (Some(Action::Commit { .. }), _) => {
-                target_is_lost()
-                    && self.table[session]
-                        .fallback
-                        .as_ref()
-                        .is_some_and(|fallback| self.answers(&fallback.source))
+            (Some(Action::Commit { epoch, .. }), _) => {
+                let source = self.fallbacks.intact(session, epoch);
+                target_is_lost() && source.is_some_and(|source| self.answers(source))
             }
             (_, Step::Prepare | Step::Freeze | Step::Load)
                 if self.is_draining(session) && target_is_lost() =>
             {
                 true
             }
+            // The target may have pulled the state before the source died.
+            (_, Step::Load) => is_dead(handoff.winner()),
             (Some(Action::Call { server, peer, .. }), _) => {
                 peer.into_iter().chain([server]).any(|process| is_dead(process))
             }

@@ -9,6 +9,7 @@ mod dirty;
 mod draft;
 mod endings;
 mod failures;
+mod fallbacks;
 mod measures;
 mod moves;
 mod operation;
@@ -32,6 +33,7 @@ use jiff::Timestamp;
 
 use dirty::Dirty;
 use endings::Endings;
+use fallbacks::Fallbacks;
 use operation::InFlight;
 use processes::Processes;
 use slots::Slots;
@@ -92,7 +94,10 @@ pub struct Sessions {
     in_flight: InFlight,
     slots: Slots,
     suspects: Suspects,
+    fallbacks: Fallbacks,
     endings: Endings,
+    /// The sessions whose status may show a move that no operation here is driving.
+    interrupted: BTreeSet<SessionId>,
     /// The sessions that may have a request for a move.
     requests: BTreeSet<SessionId>,
     /// The time of the latest loss that any status has told of.
@@ -125,7 +130,9 @@ impl Sessions {
             dirty: Dirty::default(),
             in_flight: InFlight::default(),
             suspects: Suspects::default(),
+            fallbacks: Fallbacks::default(),
             endings: Endings::default(),
+            interrupted: BTreeSet::new(),
             requests: BTreeSet::new(),
             last_loss: None,
             expects_pods: false,
@@ -223,7 +230,9 @@ impl Sessions {
             return Some(Effect::Delete(self.table[session].record.id.clone()));
         }
         while self.effects.is_empty() && !self.stopping && self.in_flight.writes < WRITE_WINDOW {
-            if let Some(decision) = self.engine.poll_required() {
+            if let Some(session) = self.next_interrupted() {
+                self.end_interrupted_move(session);
+            } else if let Some(decision) = self.engine.poll_required() {
                 self.carry_out(&decision);
             } else if let Some(session) = self.dirty.pop_urgent(now) {
                 self.restate(session);
@@ -373,9 +382,9 @@ impl Sessions {
 
     fn carry_out(&mut self, decision: &Decision) {
         match *decision {
-            // Its owner has died, and going back keeps the state.
+            // Its owner has died, and another server has a copy of its state.
             Decision::Assign(Assignment { session, .. }) | Decision::Wait(session, _)
-                if self.take_back(session) => {}
+                if self.fall_back(session) => {}
             Decision::Assign(assignment) => self.begin(assignment),
             Decision::Revise(session) => self.dirty.mark_urgent(session, self.now.elapsed),
             Decision::Wait(session, obstacle) => {

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use super::draft::Ownership;
 use super::operation::{Move, Operation, Work, Write};
-use super::rescue::Fallback;
 use super::suspects::Admission;
 use super::{Outcome, Sessions};
 use crate::api::SessionStatus;
@@ -121,8 +120,24 @@ impl Sessions {
         );
     }
 
-    /// Aborts a move that the status records and that no operation here is driving.
-    pub(super) fn abandon(&mut self, session: SessionId, owner: ServerId) {
+    /// One whose owner is in doubt waits, since what to do depends on whether that lives.
+    pub(super) fn next_interrupted(&mut self) -> Option<SessionId> {
+        let is_in_doubt = |owner| self.processes.is_in_doubt(&self.engine, owner);
+        self.interrupted
+            .extract_if(.., |&session| !self.engine.server_of(session).is_some_and(is_in_doubt))
+            .next()
+    }
+
+    /// Aborts a move that no operation here is driving, unless its target has the only copy left.
+    pub(super) fn end_interrupted_move(&mut self, session: SessionId) {
+        let entry = &self.table[session];
+        let owner = self.engine.server_of(session);
+        let Some(owner) = owner.filter(|_| entry.is_moving() && entry.operation.is_none()) else {
+            return;
+        };
+        if self.fall_back(session) {
+            return;
+        }
         let status = self.table[session].record.status.as_ref().ok();
         let target = status.and_then(|status| self.processes.named(&status.migration.as_ref()?.to));
         let target = target
@@ -149,6 +164,7 @@ impl Sessions {
     pub(super) fn restate(&mut self, session: SessionId) {
         // An operation that is running ends by looking at the status again.
         if self.table.get(session).is_some_and(|entry| entry.operation.is_none())
+            && !self.interrupted.contains(&session)
             && self.restated(session).is_some()
         {
             self.start(session, Work::Restate(None));
@@ -242,7 +258,7 @@ impl Sessions {
             Work::Move(handoff) => handoff,
             Work::BackOff { .. } => return self.end(session),
             Work::Restate(_) => {
-                if self.take_back(session) {
+                if self.fall_back(session) {
                     return;
                 }
                 let Some((status, loss)) = self.restated(session) else { return self.end(session) };
@@ -287,15 +303,12 @@ impl Sessions {
 
     /// A target that is out of reach is not called while the source can go on with nothing lost.
     fn may_activate(&mut self, session: SessionId, owner: &Process) -> bool {
-        let fallback = self.table[session].fallback.as_ref();
-        let can_go_back = fallback
-            .is_some_and(|fallback| !fallback.may_be_behind && self.answers(&fallback.source));
-        if can_go_back && !self.answers(owner) {
+        let epoch = self.epoch(session);
+        let source = self.fallbacks.intact(session, epoch);
+        if source.is_some_and(|source| self.answers(source)) && !self.answers(owner) {
             return false;
         }
-        if let Some(fallback) = &mut self.table[session].fallback {
-            fallback.may_be_behind = true;
-        }
+        self.fallbacks.set_called(session, epoch, true);
         true
     }
 
@@ -355,9 +368,8 @@ impl Sessions {
         match handoff.script.step() {
             Step::Prepare => handoff.froze = Some(now),
             Step::Load => {
-                if let Some(source) = handoff.script.loser().cloned() {
-                    Fallback { source, epoch: epoch.next(), may_be_behind: false, earlier: None }
-                        .replace(&mut entry.fallback);
+                if let Some(source) = handoff.script.loser() {
+                    self.fallbacks.loaded(session, [source, handoff.script.winner()], epoch.next());
                 }
             }
             Step::Abort => entry.own_epoch = epoch,

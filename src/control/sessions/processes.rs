@@ -40,6 +40,11 @@ impl Processes {
         !self.leaving.contains(&server)
     }
 
+    /// Whether it is a placeholder for a holder that has not been found dead.
+    pub fn is_in_doubt(&self, engine: &Pool, server: ServerId) -> bool {
+        !self.is_member(server) && engine.offer(server).availability != Availability::Gone
+    }
+
     pub fn named(&self, name: &str) -> Option<ServerId> {
         self.members.values().copied().find(|server| self.processes[server].holder.name == name)
     }
@@ -110,7 +115,7 @@ impl Processes {
             holder.instance.as_ref().and_then(|instance| self.instances.get(instance));
         let member = by_instance.or_else(|| self.members.get(&holder.uid)).copied();
         // A member that died before it ever answered may have started again since, and be the holder.
-        let is_in_doubt = |server: ServerId| {
+        let may_have_restarted = |server: ServerId| {
             let process = &self.processes[&server];
             holder.instance.is_some()
                 && process.holder.instance.is_none()
@@ -118,7 +123,9 @@ impl Processes {
                 && engine.offer(server).availability == Availability::Gone
         };
         match (member, self.placeholders.get(holder)) {
-            (Some(server), _) if self.processes[&server].is(holder) && !is_in_doubt(server) => {
+            (Some(server), _)
+                if self.processes[&server].is(holder) && !may_have_restarted(server) =>
+            {
                 (server, false)
             }
             (_, Some(&placeholder)) => (placeholder, false),

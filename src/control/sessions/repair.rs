@@ -30,8 +30,10 @@ impl Sessions {
         for held in &inventory.sessions {
             let session = self.table.id(held.name.as_str());
             let session = session.filter(|&session| *self.table[session].record.id.uid == held.uid);
-            if let Some(session) = session.filter(|_| held.stage == Stage::Frozen) {
-                self.found_frozen(session, &process, held.epoch);
+            if let Some(session) =
+                session.filter(|_| matches!(held.stage, Stage::Frozen | Stage::Loaded))
+            {
+                self.found_copy(session, &process, held.epoch);
             }
             match session {
                 Some(session) if self.engine.server_of(session) == Some(server) => {
@@ -74,7 +76,7 @@ impl Sessions {
                 unserved.never_began = !matches!(stage, Some(Stage::Active | Stage::Frozen));
             }
             let (idle, was_active) = (
-                entry.operation.is_none() && entry.record.status.is_ok(),
+                entry.operation.is_none() && entry.record.status.is_ok() && !entry.is_moving(),
                 entry.active_at == epoch,
             );
             // The first inventory that misses it may have been taken before it arrived.

@@ -1,7 +1,7 @@
 //! Keeps a session's state, and gets it served, when a move goes wrong at its very end.
 //!
-//! Until the new owner is active, the old one keeps its frozen copy. If the new owner dies before
-//! then, the session goes back. If it lives but will not activate the session, that moves on.
+//! If the owner dies before it has served the session, that goes to a server with a
+//! [fallback](super::fallbacks) copy. If it lives but will not activate the session, that moves on.
 
 #[cfg(test)]
 mod tests;
@@ -9,8 +9,8 @@ mod tests;
 use std::sync::Arc;
 
 use super::Sessions;
+use super::fallbacks::Fallback;
 use super::operation::{Move, Operation, Work};
-use crate::api::SessionStatus;
 use crate::api::reason::{LossReason, Named};
 use crate::control::effect::Report;
 use crate::control::event::{CallFailure, Fate};
@@ -20,38 +20,6 @@ use crate::control::records::SessionRecord;
 use crate::engine::{Reason, ServerId, SessionId};
 use crate::handoff::Epoch;
 use crate::handoff::wire::Refused;
-
-/// The frozen copy at the source of a move whose target is not known to be serving yet.
-pub(super) struct Fallback {
-    pub source: Arc<Process>,
-    /// The epoch of the move.
-    pub epoch: Epoch,
-    /// A call to activate the target may have arrived, so the copy may lack some changes. Another
-    /// operator raises the epoch before it makes such a call.
-    pub may_be_behind: bool,
-    /// The one that counts again if this move is aborted, its source never having served either.
-    pub earlier: Option<Box<Fallback>>,
-}
-
-impl Fallback {
-    /// Whether its move is the session's last, or is one that `status` does not show as over yet.
-    fn bears_on(&self, status: &SessionStatus) -> bool {
-        let Epoch(epoch) = self.epoch;
-        let is_last = status.epoch == epoch
-            || status.last_move.as_ref().is_some_and(|last| last.from == self.source.holder.name);
-        let has_left = status.holder.as_ref().is_some_and(|holder| !self.source.is(holder));
-        status.epoch < epoch || is_last && has_left && status.state_epoch < epoch
-    }
-
-    /// Makes this the one that counts, in place of the one that is `known`.
-    pub fn replace(mut self, known: &mut Option<Box<Self>>) {
-        if let Some(mut known) = known.take() {
-            let earlier = known.earlier.take();
-            self.earlier = if known.epoch < self.epoch { Some(known) } else { earlier };
-        }
-        *known = Some(Box::new(self));
-    }
-}
 
 /// A session's owner has failed to activate it.
 pub(super) struct Unserved {
@@ -68,11 +36,7 @@ impl Sessions {
         let epoch = self.epoch(session);
         let entry = &mut self.table[session];
         (entry.active_at, entry.missed) = (epoch, false);
-        // The news may be older than the freeze of a move that is not committed yet.
-        entry.fallback.take_if(|fallback| fallback.epoch <= epoch);
-        if let Some(fallback) = &mut entry.fallback {
-            fallback.earlier = None;
-        }
+        self.fallbacks.served(session, epoch);
         if entry.unserved.take().is_some() {
             self.engine.set_unserved(session, false);
             self.dirty.mark_urgent(session, self.now.elapsed);
@@ -104,7 +68,9 @@ impl Sessions {
         let entry = &mut self.table[session];
         let unserved = entry.unserved.as_mut().filter(|unserved| unserved.never_began);
         match (fate, unserved) {
-            (Fate::Refused(Refused::WrongStage), _) if entry.fallback.is_none() => true,
+            (Fate::Refused(Refused::WrongStage), _) if self.fallbacks.of(session).is_empty() => {
+                true
+            }
             (Fate::Refused(Refused::WrongStage | Refused::Failed), Some(unserved)) => {
                 unserved.stuck = true;
                 !had_state
@@ -116,7 +82,7 @@ impl Sessions {
     /// Whether the session is known to have been served since it was last made anew.
     pub(super) fn had_state(&self, session: SessionId) -> bool {
         let entry = &self.table[session];
-        entry.fallback.is_some()
+        !self.fallbacks.of(session).is_empty()
             || entry
                 .record
                 .status
@@ -124,16 +90,11 @@ impl Sessions {
                 .is_ok_and(|status| entry.active_at.0 >= status.state_epoch)
     }
 
-    /// An inventory shows a copy that was frozen at `epoch`, perhaps by another operator. It may come
-    /// before the status that shows the move.
-    pub(super) fn found_frozen(&mut self, session: SessionId, source: &Arc<Process>, epoch: Epoch) {
-        let entry = &mut self.table[session];
-        let fallback =
-            Fallback { source: source.clone(), epoch, may_be_behind: true, earlier: None };
-        let is_news = entry.active_at < epoch
-            && entry.fallback.as_ref().is_none_or(|known| known.epoch < epoch);
-        if is_news && entry.record.status.as_ref().is_ok_and(|status| fallback.bears_on(status)) {
-            fallback.replace(&mut entry.fallback);
+    /// An inventory lists a copy that was frozen or loaded at `epoch`, perhaps by another operator.
+    pub(super) fn found_copy(&mut self, session: SessionId, keeper: &Arc<Process>, epoch: Epoch) {
+        let entry = &self.table[session];
+        let status = entry.record.status.as_ref().ok().filter(|_| entry.active_at < epoch);
+        if status.is_some_and(|status| self.fallbacks.found(session, status, keeper, epoch)) {
             self.call_off_needless_failover(session);
             self.adopt(session);
         }
@@ -145,43 +106,51 @@ impl Sessions {
         let (Ok(old), Ok(new)) = (&old.status, &entry.record.status) else { return };
         let moved = old.holder != new.holder || old.state_epoch != new.state_epoch;
         entry.unserved.take_if(|_| moved);
-        while let Some(obsolete) = entry.fallback.take_if(|fallback| !fallback.bears_on(new)) {
-            entry.fallback = obsolete.earlier;
-        }
+        self.fallbacks.status_changed(session, new);
     }
 
-    /// The living source of a session's last move, if it may be given the session back.
-    fn way_back(&self, session: SessionId) -> Option<(&Fallback, ServerId)> {
-        let fallback = self.table[session].fallback.as_deref()?;
-        let (home, source) =
-            (self.engine.server_of(session)?, self.processes.running(&fallback.source)?);
-        (source != home && self.epoch(session) >= fallback.epoch && !self.is_dead(source))
-            .then_some((fallback, source))
+    /// The newest copy that a living server other than the owner has.
+    fn best_fallback(&self, session: SessionId) -> Option<(&Fallback, ServerId)> {
+        let home = self.engine.server_of(session)?;
+        let usable = self.fallbacks.of(session).iter().filter_map(|fallback| {
+            let keeper = self.processes.running(&fallback.keeper)?;
+            (keeper != home && fallback.epoch <= self.last_epoch(session) && !self.is_dead(keeper))
+                .then_some((fallback, keeper))
+        });
+        usable.max_by_key(|(fallback, _)| fallback.epoch)
     }
 
-    /// Gives a session back to the source of its last move, if that is called for and can be done.
-    pub(super) fn take_back(&mut self, session: SessionId) -> bool {
-        let (entry, epoch) = (&self.table[session], self.epoch(session));
-        let Some(((fallback, source), home)) =
-            self.way_back(session).zip(self.engine.server_of(session))
+    /// The highest epoch that a server can have been called with.
+    fn last_epoch(&self, session: SessionId) -> Epoch {
+        let epoch = self.epoch(session);
+        if self.table[session].is_moving() { epoch.next() } else { epoch }
+    }
+
+    /// Gives a session to a server that has a copy of it, if that is called for and can be done.
+    pub(super) fn fall_back(&mut self, session: SessionId) -> bool {
+        let Some(((fallback, keeper), home)) =
+            self.best_fallback(session).zip(self.engine.server_of(session))
         else {
             return false;
         };
-        let may_be_behind = fallback.may_be_behind || epoch != fallback.epoch;
-        if may_be_behind && !entry.is_stuck() && !self.is_dead(home) || self.stopping {
+        let (entry, epoch) = (&self.table[session], self.last_epoch(session));
+        let is_intact = fallback.is_intact_at(epoch);
+        if !is_intact && !entry.is_stuck() && !self.is_dead(home) || self.stopping {
             return false;
         }
-        let (target, source) =
-            (self.processes.get(home).clone(), self.processes.get(source).clone());
-        let loss = may_be_behind.then(|| {
-            let (target, source) = (&target.holder.name, &source.holder.name);
+        // For as long as the status shows a move, its source stays frozen.
+        let lacks_nothing = is_intact || entry.is_moving() && fallback.epoch == epoch;
+        let (owner, keeper) =
+            (self.processes.get(home).clone(), self.processes.get(keeper).clone());
+        let loss = (!lacks_nothing).then(|| {
+            let (owner, keeper) = (&owner.holder.name, &keeper.holder.name);
             self.loss(home).reason.because(format!(
-                "{target} failed just after it was given the session, at epoch {}; {source} goes on from before that move, without any change that {target} took",
+                "{owner} failed just after the move at epoch {}; {keeper} goes on from its copy, without any change that {owner} took since",
                 fallback.epoch
             ))
         });
         self.engine.cancel(session);
-        let script = Handoff::assign(epoch, Some(target), source);
+        let script = Handoff::assign(epoch, Some(owner), keeper);
         self.start_move(
             session,
             Move { reason: Reason::Failover, loss, ..Move::new(script, self.now.elapsed) },
@@ -205,7 +174,7 @@ impl Sessions {
                 && !self.is_dead(owner)
                 && !entry.is_stuck()
         });
-        if is_back || failover.afresh && self.way_back(session).is_some() {
+        if is_back || failover.afresh && self.best_fallback(session).is_some() {
             self.close_write(session, false);
             if let Some(failover) = self.table.operation(session).and_then(Operation::as_move) {
                 failover.script.abort();
@@ -258,8 +227,6 @@ impl Sessions {
     /// Takes the fallbacks away, to show that the simulation notices.
     #[cfg(test)]
     pub fn forget_fallbacks(&mut self) {
-        for session in self.table.iter().map(|(session, _)| session).collect::<Vec<_>>() {
-            self.table[session].fallback = None;
-        }
+        self.fallbacks = Default::default();
     }
 }

@@ -88,6 +88,8 @@ impl Sessions {
         self.drop_operation(session);
         self.engine.remove_session(session);
         self.suspects.forget(session);
+        self.fallbacks.forget(session);
+        self.interrupted.remove(&session);
         self.requests.remove(&session);
         self.endings.forget(session, self.table[session].record.expires());
         self.table.remove(session);
@@ -119,20 +121,24 @@ impl Sessions {
         }
         let unusable = self.missing_pool.is_some() || home.is_none() && record.demand.is_err();
         if home.is_none_or(|home| self.engine.offer(home).availability.is_dead())
-            && self.table[session].fallback.is_none()
+            && self.fallbacks.of(session).is_empty()
         {
             self.suspects.state_lost(session);
         }
         let unusable = unusable || self.suspects.quarantine(session).is_some();
-        self.engine.set_suspended(session, backing_off || unusable);
-        match home.filter(|_| status.migration.is_some()) {
-            Some(owner) => self.abandon(session, owner),
-            None if !backing_off && self.take_back(session) => {}
-            None if self.restated(session).is_none() => {}
-            None if unusable || self.table[session].unserved.is_some() => {
-                self.dirty.mark_urgent(session, self.now.elapsed)
-            }
-            None => self.dirty.mark(session, self.now.elapsed),
+        let is_interrupted = home.is_some() && status.migration.is_some();
+        self.engine.set_suspended(session, backing_off || unusable || is_interrupted);
+        if is_interrupted {
+            self.interrupted.insert(session);
+            return;
+        }
+        self.interrupted.remove(&session);
+        if !backing_off && self.fall_back(session) || self.restated(session).is_none() {
+            return;
+        }
+        match unusable || self.table[session].unserved.is_some() {
+            true => self.dirty.mark_urgent(session, self.now.elapsed),
+            false => self.dirty.mark(session, self.now.elapsed),
         }
     }
 

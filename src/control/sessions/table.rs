@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::measures::Measured;
 use super::operation::Operation;
-use super::rescue::{Fallback, Unserved};
+use super::rescue::Unserved;
 use crate::api::SessionPhase;
 use crate::control::records::SessionRecord;
 use crate::engine::{Obstacle, SessionId};
@@ -28,7 +28,6 @@ pub(super) struct Entry {
     pub failures: u8,
     /// The epoch that this operator itself last stored, and so may activate with no further write.
     pub own_epoch: Epoch,
-    pub fallback: Option<Box<Fallback>>,
     pub unserved: Option<Box<Unserved>>,
     /// Its owner's latest inventory left it out, though it had been serving it.
     pub missed: bool,
@@ -36,6 +35,11 @@ pub(super) struct Entry {
 }
 
 impl Entry {
+    /// Whether its status shows a move.
+    pub fn is_moving(&self) -> bool {
+        self.record.status.as_ref().is_ok_and(|status| status.migration.is_some())
+    }
+
     /// Whether its owner will neither serve it nor hand it on.
     pub fn is_stuck(&self) -> bool {
         self.unserved.as_ref().is_some_and(|unserved| unserved.stuck)
@@ -102,7 +106,6 @@ impl Table {
             active_at: Epoch(0),
             failures: 0,
             own_epoch: Epoch(0),
-            fallback: None,
             unserved: None,
             missed: false,
             measured: None,

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::api_server::ApiServer;
-use super::pods::{Deployment, Log};
+use super::pods::{Deployment, Log, Process};
 use crate::api::reason::ConditionType;
 use crate::api::{ClaimPhase, Condition, Holder, SessionPhase, SessionStatus};
 use crate::control::Event;
-use crate::handoff::ledger::Holding;
+use crate::handoff::ledger::{Entry, Holding};
 use crate::handoff::wire::{Inventory, Stage};
 
 pub const CAPACITY: usize = 4;
@@ -97,13 +97,18 @@ impl Write<'_> {
 
     /// It is the commit of a handoff.
     fn carries(self) -> bool {
-        self.moves() && !self.is_afresh() && self.old.migration.is_some()
+        let Self { old, new, .. } = self;
+        self.moves() && !self.is_afresh() && old.migration.is_some() && new.epoch == old.epoch + 1
     }
 
-    /// It gives the session back to the source of its last move.
+    /// It gives the session to a server that has a copy from an earlier move.
     fn returns(self) -> bool {
         self.moves() && !self.is_afresh() && !self.carries() && self.old.holder.is_some()
     }
+}
+
+fn is(holder: Option<&Holder>, process: &Process) -> bool {
+    holder.is_some_and(|holder| holder.instance.as_ref() == Some(&process.instance))
 }
 
 #[derive(Default)]
@@ -118,6 +123,8 @@ struct History {
     placed_by: Option<usize>,
     /// Where that leader moved it from, until the new owner has been active.
     source: Option<Holder>,
+    /// The highest epoch at which it has been served.
+    served_at: u64,
     /// A move's commit has been throttled since it was last served.
     throttled: bool,
 }
@@ -193,48 +200,45 @@ impl Oracle {
 
     /// A leader sends a write that can still land. What it has heard by then leaves it no excuse.
     pub fn sent(&mut self, write: Write<'_>, is_throttled: bool, pods: &Deployment) {
-        let Write { uid, old, leader, .. } = write;
+        let Write { uid, leader, .. } = write;
         self.histories.entry(uid.to_owned()).or_default().throttled |=
             is_throttled && write.carries();
-        self.check_keepers(write, pods, |oracle, keeper| {
-            let latest = oracle.inventories.get(&(leader, keeper.uid.clone()));
-            let latest = latest.filter(|latest| Some(&latest.instance) == keeper.instance.as_ref());
-            let is_owner = Some(keeper) == old.holder.as_ref();
-            latest.into_iter().flat_map(|latest| &latest.sessions).any(|held| {
-                held.uid == uid
-                    && (is_owner || held.stage == Stage::Frozen && held.epoch.0 == old.epoch)
+        self.check_keepers(write, pods, |oracle, process, copy| {
+            let heard = oracle.inventories.iter().filter(|((by, _), inventory)| {
+                *by == leader && inventory.instance == process.instance
+            });
+            heard.flat_map(|(_, inventory)| &inventory.sessions).any(|held| {
+                let is_copy =
+                    matches!(held.stage, Stage::Frozen | Stage::Loaded) && held.epoch == copy.epoch;
+                held.uid == uid && (is_copy || is(write.old.holder.as_ref(), process))
             })
         });
     }
 
-    /// State is not given up while a living server holds it, if the leader `must_know` of that server.
+    /// State is not given up while a living server holds it, if the leader `must_know` of that.
     fn check_keepers(
         &mut self,
         write: Write<'_>,
         pods: &Deployment,
-        must_know: impl Fn(&Self, &Holder) -> bool,
+        must_know: impl Fn(&Self, &Process, &Entry<Log>) -> bool,
     ) {
-        let Write { uid, old, .. } = write;
+        let Write { uid, old, new, .. } = write;
         let Some(history) = self.histories.get(uid) else { return };
-        let source = history.source.as_ref().filter(|_| write.is_afresh());
-        let owner = old
-            .holder
-            .as_ref()
-            .filter(|_| write.is_afresh() || write.returns() && history.source.is_none());
-        let is_current = |keeper: &&Holder| {
-            let process = pods
-                .processes()
-                .find(|process| Some(&process.instance) == keeper.instance.as_ref());
-            let copy = process
-                .and_then(|process| process.ledger.entry(uid))
-                .filter(|entry| entry.epoch.0 >= old.state_epoch);
-            copy.is_some_and(|entry| entry.holding.state() == Some(&history.acknowledged))
-        };
-        let mut keepers = source.into_iter().chain(owner).filter(is_current);
-        if let Some(keeper) = keepers.find(|keeper| must_know(self, keeper)) {
+        let keepers = pods.processes().filter_map(|process| {
+            let copy = process.ledger.entry(uid)?;
+            let is_current = copy.epoch.0 >= old.state_epoch
+                && copy.holding.state() == Some(&history.acknowledged)
+                && (is(old.holder.as_ref(), process) || copy.epoch.0 > history.served_at);
+            is_current.then_some((process, copy))
+        });
+        let is_kept = keepers.clone().any(|(process, _)| is(new.holder.as_ref(), process));
+        let mut given_up = keepers.filter(|(process, _)| {
+            write.is_afresh() || write.returns() && !is_kept && is(old.holder.as_ref(), process)
+        });
+        if let Some((keeper, _)) = given_up.find(|(process, copy)| must_know(self, process, copy)) {
             let breach =
                 if history.throttled { Breach::GivenUpAfterThrottling } else { Breach::GivenUp };
-            self.breach.get_or_insert(breach(format!("{uid} was taken from {keeper:?}")));
+            self.breach.get_or_insert(breach(format!("{uid} was taken from {}", keeper.instance)));
         }
     }
 
@@ -248,11 +252,15 @@ impl Oracle {
         if new.epoch < old.epoch || new.epoch == old.epoch && moved {
             self.breach.get_or_insert(Breach::Epoch(format!("{uid} went from {old:?} to {new:?}")));
         }
-        self.check_keepers(write, pods, |oracle, keeper| {
-            let presumed_dead = oracle.been_unready.contains(keeper.uid.as_str())
-                && oracle.been_silent.contains(&keeper.uid);
-            let is_owner = Some(keeper) == old.holder.as_ref();
-            !presumed_dead && (is_owner || oracle.histories[uid].placed_by == Some(leader))
+        self.check_keepers(write, pods, |oracle, process, _| {
+            let history = &oracle.histories[uid];
+            let source = history.source.as_ref().filter(|_| history.placed_by == Some(leader));
+            let is_presumed_dead = |Holder { uid, .. }: &Holder| {
+                oracle.been_unready.contains(uid.as_str()) && oracle.been_silent.contains(uid)
+            };
+            [source, old.holder.as_ref()]
+                .into_iter()
+                .any(|keeper| is(keeper, process) && !keeper.is_some_and(is_presumed_dead))
         });
 
         let history = self.histories.entry(uid.to_owned()).or_default();
@@ -291,13 +299,14 @@ impl Oracle {
             for process in pods.processes() {
                 let entry =
                     process.ledger.entry(uid).filter(|entry| entry.epoch.0 >= history.fence);
-                let Some(Holding::Active(log)) = entry.map(|entry| &entry.holding) else {
+                let Some(Entry { holding: Holding::Active(log), epoch, .. }) = entry else {
                     continue;
                 };
                 if std::mem::take(&mut history.starts_over) {
                     history.acknowledged.clone_from(log);
                 }
                 (history.source, history.throttled) = (None, false);
+                history.served_at = history.served_at.max(epoch.0);
                 if process.ledger.namesake(uid, &record.id.name).is_some() {
                     report(Breach::SilentLoss(format!(
                         "clients of {uid} reach an earlier Session of its name"

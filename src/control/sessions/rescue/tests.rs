@@ -3,18 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::api::{Holder, LoadFrom, SessionStatus};
+use crate::api::reason::ConditionType;
+use crate::api::{Condition, Holder, LoadFrom, SessionStatus};
 use crate::control::effect::{Effect, Endpoint, Report};
-use crate::control::event::Written;
+use crate::control::event::{Fate, Written};
 use crate::control::process::Process;
 use crate::control::records::{Identity, SessionRecord, Version};
 use crate::control::sessions::{Sessions, Settings};
+use crate::control::time::Now;
 use crate::engine::Availability::{self, Draining, Failed, Gone, Open};
 use crate::engine::{Demand, Offer, Policy};
 use crate::handoff::Epoch;
 use crate::handoff::wire::{Held, Inventory, Stage, Verb};
 
 const ROOM: &str = "room";
+/// How many steps of a move come before each of these.
+const LOAD: usize = 3;
+const ACTIVATE: usize = 5;
 
 /// One leader, whose only session is served by `a` at epoch 1. The other server is `b`.
 struct Leader {
@@ -103,6 +108,19 @@ impl Leader {
         *status
     }
 
+    /// Begins to drain `a`, and returns the write or call that is under way after this many steps.
+    fn drain_for(&mut self, steps: usize) -> Effect {
+        self.judge(Draining, Open);
+        for _ in 0..steps {
+            self.step();
+        }
+        self.next().unwrap()
+    }
+
+    fn has_reported_a_loss(&self) -> bool {
+        Condition::find(&self.status().conditions, ConditionType::StateLost).is_some()
+    }
+
     fn settle(&mut self) {
         while self.step().is_some() {}
     }
@@ -148,11 +166,10 @@ fn activates(effect: &Effect) -> Option<Epoch> {
 
 #[test]
 fn an_inventory_from_before_the_move_does_not_close_the_way_back() {
-    // Intend, prepare, freeze, load, commit and activate.
-    for arrives_during in 0..6 {
+    for arrives_during in 0..=ACTIVATE {
         let mut leader = Leader::new();
         leader.judge(Draining, Open);
-        for step in 0..6 {
+        for step in 0..=ACTIVATE {
             let effect = leader.next().unwrap();
             if step == arrives_during {
                 leader.probe("a", Some((Stage::Active, 1)));
@@ -221,4 +238,53 @@ fn a_failover_that_lands_although_it_was_called_off_reports_its_loss() {
     let losses = std::iter::from_fn(|| leader.sessions.poll())
         .filter(|effect| matches!(effect, Effect::Report(_, Report::StateLost(_))));
     assert_eq!(losses.count(), 1);
+}
+
+#[test]
+fn a_load_that_outlives_its_source_is_seen_through() {
+    let mut leader = Leader::new();
+    let load = leader.drain_for(LOAD);
+    leader.judge(Gone, Open);
+    leader.succeed(load);
+    leader.settle();
+    assert_eq!((leader.owner(), leader.has_reported_a_loss()), (("b", 1), false));
+}
+
+#[test]
+fn a_target_that_has_loaded_an_interrupted_move_stands_in_for_its_dead_source() {
+    let mut other = Leader::new();
+    other.drain_for(LOAD);
+
+    // Once the abort is stored, the source may have been serving again.
+    for was_aborted in [false, true] {
+        let mut leader = Leader::new();
+        leader.judge(Open, Open);
+        leader.see(other.status().clone());
+        if was_aborted {
+            leader.step();
+        }
+        leader.probe("b", Some((Stage::Loaded, 2)));
+        leader.judge(Gone, Open);
+        // The call to activate the source has gone unanswered.
+        if was_aborted {
+            leader.next();
+        }
+        leader.settle();
+        assert_eq!((leader.owner(), leader.has_reported_a_loss()), (("b", 1), was_aborted));
+    }
+}
+
+#[test]
+fn a_way_back_that_the_api_server_refuses_is_not_asked_for_again_at_once() {
+    let mut leader = Leader::new();
+    let Effect::Call { ticket: Some(activate), .. } = leader.drain_for(ACTIVATE) else { panic!() };
+    leader.sessions.called(activate, Err(Fate::Undelivered.because("refused")));
+    leader.judge(Draining, Gone);
+    let Some(Effect::Write { ticket, .. }) = leader.next() else { panic!("no way back") };
+    leader.sessions.written(ticket, Written::Refused("no".to_owned()));
+    assert!(leader.next().is_none());
+
+    leader.sessions.advance(Now { elapsed: Duration::from_secs(2), ..Now::default() });
+    leader.settle();
+    assert_eq!((leader.owner(), leader.has_reported_a_loss()), (("a", 1), false));
 }
