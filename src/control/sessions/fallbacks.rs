@@ -1,4 +1,4 @@
-//! Remembers the copies of a session's state that a move leaves on servers other than its owner.
+//! Remembers the copies of a session's state that a move leaves behind.
 //!
 //! From the load until somebody serves the session again, both ends of a move have its state. So
 //! whichever of them is made the owner, the other can still stand in for it.
@@ -16,9 +16,17 @@ pub(super) struct Fallback {
     pub keeper: Arc<Process>,
     /// The epoch of the move.
     pub epoch: Epoch,
-    /// This operator made the move, and no call of its own to activate the target can have arrived.
-    /// Another operator raises the epoch before it makes such a call.
-    is_intact: bool,
+    origin: Origin,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    /// The source of this operator's own move. Until it `has_called` on the target to serve, the copy
+    /// lacks nothing: another operator raises the epoch before it makes such a call.
+    OwnSource {
+        has_called: bool,
+    },
+    Other,
 }
 
 #[derive(Default)]
@@ -42,8 +50,9 @@ impl Fallbacks {
         [source, target]: [&Arc<Process>; 2],
         epoch: Epoch,
     ) {
-        for (keeper, is_intact) in [(source, true), (target, false)] {
-            self.insert(session, Fallback { keeper: keeper.clone(), epoch, is_intact });
+        let own_source = Origin::OwnSource { has_called: false };
+        for (keeper, origin) in [(source, own_source), (target, Origin::Other)] {
+            self.insert(session, Fallback { keeper: keeper.clone(), epoch, origin });
         }
     }
 
@@ -55,7 +64,7 @@ impl Fallbacks {
         keeper: &Arc<Process>,
         epoch: Epoch,
     ) -> bool {
-        let found = Fallback { keeper: keeper.clone(), epoch, is_intact: false };
+        let found = Fallback { keeper: keeper.clone(), epoch, origin: Origin::Other };
         let is_known = |known: &Fallback| known.epoch >= epoch && known.keeper.is(&keeper.holder);
         let is_news = found.is_of_use(status) && !self.of(session).iter().any(is_known);
         if is_news {
@@ -68,7 +77,9 @@ impl Fallbacks {
     pub fn set_called(&mut self, session: SessionId, epoch: Epoch, can_have_arrived: bool) {
         let all = self.0.get_mut(&session).into_iter().flatten();
         for fallback in all.filter(|fallback| fallback.epoch == epoch) {
-            fallback.is_intact = !can_have_arrived;
+            if let Origin::OwnSource { has_called } = &mut fallback.origin {
+                *has_called = can_have_arrived;
+            }
         }
     }
 
@@ -103,13 +114,12 @@ impl Fallbacks {
 impl Fallback {
     /// Whether it is known to lack nothing, if the session is at `epoch`.
     pub fn is_intact_at(&self, epoch: Epoch) -> bool {
-        self.is_intact && self.epoch == epoch
+        self.epoch == epoch && self.origin == Origin::OwnSource { has_called: false }
     }
 
-    /// Whether its move is not over yet, or else has left the same state to another owner.
+    /// Whether its move is not over yet, or else the session's state is still the one that it copied.
     fn is_of_use(&self, status: &SessionStatus) -> bool {
         let Epoch(epoch) = self.epoch;
-        let is_anothers = status.holder.as_ref().is_some_and(|holder| !self.keeper.is(holder));
-        status.epoch < epoch || is_anothers && status.state_epoch < epoch
+        status.epoch < epoch || status.holder.is_some() && status.state_epoch < epoch
     }
 }

@@ -412,7 +412,11 @@ impl Sessions {
         let step = handoff.script.step();
         handoff.script.succeeded();
         match step {
-            Step::Commit => self.engine.confirm(session),
+            Step::Commit if self.engine.bound_for(session).is_some() => {
+                self.engine.confirm(session)
+            }
+            // The engine did not choose this server.
+            Step::Commit => self.follow_holder(session),
             Step::Abort => self.engine.cancel(session),
             Step::Activate => self.is_active(session),
             _ => {}

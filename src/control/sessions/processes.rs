@@ -74,6 +74,12 @@ impl Processes {
         for (process, offer) in members {
             let server = match former.remove(&process.holder.uid) {
                 Some(server) => {
+                    let is_newly_gone = offer.availability == Availability::Gone
+                        && engine.offer(server).availability != Availability::Gone;
+                    // Its sessions' holder may be a later process than the one that was found dead.
+                    changed.extend(
+                        (is_newly_gone && process.holder.instance.is_none()).then_some(server),
+                    );
                     engine.update_server(server, offer);
                     server
                 }

@@ -64,13 +64,12 @@ impl Sessions {
 
     /// Whether a freeze that failed like this shows that the source has no state to hand over.
     pub(super) fn source_is_empty(&mut self, session: SessionId, fate: Fate) -> bool {
-        let had_state = self.had_state(session);
+        let (had_state, has_fallback) =
+            (self.had_state(session), self.best_fallback(session).is_some());
         let entry = &mut self.table[session];
         let unserved = entry.unserved.as_mut().filter(|unserved| unserved.never_began);
         match (fate, unserved) {
-            (Fate::Refused(Refused::WrongStage), _) if self.fallbacks.of(session).is_empty() => {
-                true
-            }
+            (Fate::Refused(Refused::WrongStage), _) if !has_fallback => true,
             (Fate::Refused(Refused::WrongStage | Refused::Failed), Some(unserved)) => {
                 unserved.stuck = true;
                 !had_state
@@ -110,7 +109,7 @@ impl Sessions {
     }
 
     /// The newest copy that a living server other than the owner has.
-    fn best_fallback(&self, session: SessionId) -> Option<(&Fallback, ServerId)> {
+    pub(super) fn best_fallback(&self, session: SessionId) -> Option<(&Fallback, ServerId)> {
         let home = self.engine.server_of(session)?;
         let usable = self.fallbacks.of(session).iter().filter_map(|fallback| {
             let keeper = self.processes.running(&fallback.keeper)?;

@@ -106,22 +106,11 @@ impl Sessions {
             // Nobody can say who owns it, so nothing may be done about it.
             return self.engine.set_suspended(session, true);
         };
-        let home = status
-            .holder
-            .as_ref()
-            .filter(|_| self.missing_pool.is_none())
-            .map(|holder| self.find_process(holder));
-        if home != self.engine.server_of(session) {
-            match home {
-                Some(server) => self.engine.restore(session, server, status.plan().as_ref()),
-                None => self.engine.unassign(session),
-            }
-            let now = self.now.elapsed;
-            self.table[session].unplaced_since = now;
-        }
+        self.follow_holder(session);
+        let home = self.engine.server_of(session);
         let unusable = self.missing_pool.is_some() || home.is_none() && record.demand.is_err();
         if home.is_none_or(|home| self.engine.offer(home).availability.is_dead())
-            && self.fallbacks.of(session).is_empty()
+            && self.best_fallback(session).is_none()
         {
             self.suspects.state_lost(session);
         }
@@ -139,6 +128,21 @@ impl Sessions {
         match unusable || self.table[session].unserved.is_some() {
             true => self.dirty.mark_urgent(session, self.now.elapsed),
             false => self.dirty.mark(session, self.now.elapsed),
+        }
+    }
+
+    /// Puts a session, in the engine, on the server that its stored status names.
+    pub(super) fn follow_holder(&mut self, session: SessionId) {
+        let record = self.table[session].record.clone();
+        let Ok(status) = &record.status else { return };
+        let holder = status.holder.as_ref().filter(|_| self.missing_pool.is_none());
+        let home = holder.map(|holder| self.find_process(holder));
+        if home != self.engine.server_of(session) {
+            match home {
+                Some(server) => self.engine.restore(session, server, status.plan().as_ref()),
+                None => self.engine.unassign(session),
+            }
+            self.table[session].unplaced_since = self.now.elapsed;
         }
     }
 

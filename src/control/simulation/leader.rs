@@ -57,6 +57,20 @@ impl Leader {
         self.controller.turn(Now { elapsed: now - self.started, wall }, events)
     }
 
+    /// If `event` is the answer to a probe: that, less the sessions which its cache does not have yet.
+    pub fn understands(&self, event: &Event) -> Option<Event> {
+        let mut probed = matches!(event, Event::Probed { .. }).then(|| event.clone())?;
+        if let Event::Probed { answer: Ok(inventory), .. } = &mut probed {
+            inventory.sessions.retain(|held| {
+                self.sessions
+                    .objects
+                    .get(&*held.name)
+                    .is_some_and(|known| *known.id.uid == held.uid)
+            });
+        }
+        Some(probed)
+    }
+
     pub fn forget_fallbacks(&mut self) {
         self.controller.parts().1.forget_fallbacks();
     }

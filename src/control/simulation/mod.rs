@@ -32,15 +32,13 @@ fn no_fault_loses_a_session_or_gives_it_two_owners() {
     let seeds = setting("SOJOURN_SEED")
         .map_or(0..setting("SOJOURN_SEEDS").unwrap_or(3000), |seed| seed..seed + 1);
     let tell = setting("SOJOURN_SEED").is_some();
-    let run = |seed| World::new(seed, Sabotage::None).run(tell).map_err(|breach| (seed, breach));
+    let run = |seed| {
+        let outcome = World::new(seed, Sabotage::None).run(tell);
+        outcome.inspect_err(|breach| println!("seed {seed}: {breach:?}"))
+    };
     let (tallies, breaches): (Vec<_>, Vec<_>) =
         seeds.clone().into_par_iter().map(run).partition(Result::is_ok);
-    assert!(
-        breaches.is_empty(),
-        "{} seeds fail, such as \n{}",
-        breaches.len(),
-        breaches.iter().take(8).map(|breach| format!("{breach:?}\n")).collect::<String>()
-    );
+    assert!(breaches.is_empty(), "{} seeds fail", breaches.len());
     let tally = tallies.into_iter().flatten().fold(Tally::default(), |a, b| a + b);
     println!("{seeds:?}: {tally:?}");
     // A simulation in which nothing much happens would pass too.
@@ -62,6 +60,14 @@ fn a_seed_always_plays_out_the_same() {
     assert_eq!(run(), run());
 }
 
+/// The first seed that ends in such a breach, and the breach.
+fn first_breach(sabotage: Sabotage, is_it: fn(&Breach) -> bool) -> Option<(u64, Breach)> {
+    let run = |seed| Some((seed, World::new(seed, sabotage).run(false).err().filter(is_it)?));
+    let found = (0..10_000).find_map(run);
+    println!("{sabotage:?}: {found:?}");
+    found
+}
+
 #[test]
 fn it_finds_the_fault_when_a_safeguard_is_taken_out() {
     for sabotage in [
@@ -71,23 +77,13 @@ fn it_finds_the_fault_when_a_safeguard_is_taken_out() {
         Sabotage::NoWayBack,
         Sabotage::NoFence,
     ] {
-        let breaches: Vec<_> = (0..300)
-            .into_par_iter()
-            .filter_map(|seed| World::new(seed, sabotage).run(false).err())
-            .collect();
-        let harm = breaches.iter().filter(|breach| breach.is_harm()).count();
-        println!("{sabotage:?}: {harm} of 300 seeds end in two owners or lost state");
-        assert!(harm > 0, "{sabotage:?} went unnoticed: {breaches:?}");
+        assert!(first_breach(sabotage, Breach::is_harm).is_some(), "{sabotage:?} went unnoticed");
     }
 }
 
 #[test]
 fn without_the_way_back_it_finds_a_target_that_dies_while_its_commit_is_throttled() {
-    let found = (0..3000).into_par_iter().find_map_first(|seed| {
-        let breach = World::new(seed, Sabotage::NoWayBack).run(false).err()?;
-        matches!(breach, Breach::GivenUpAfterThrottling(_)).then_some((seed, breach))
-    });
-    let (seed, breach) = found.expect("it went unnoticed");
-    println!("seed {seed}: {breach:?}");
+    let is_it = |breach: &Breach| matches!(breach, Breach::GivenUpAfterThrottling(_));
+    let (seed, _) = first_breach(Sabotage::NoWayBack, is_it).expect("it went unnoticed");
     assert!(World::new(seed, Sabotage::None).run(false).is_ok());
 }

@@ -232,8 +232,9 @@ impl Oracle {
             is_current.then_some((process, copy))
         });
         let is_kept = keepers.clone().any(|(process, _)| is(new.holder.as_ref(), process));
-        let mut given_up = keepers.filter(|(process, _)| {
-            write.is_afresh() || write.returns() && !is_kept && is(old.holder.as_ref(), process)
+        // An owner that has not served yet keeps its copy as a fallback, so leaving it gives nothing up.
+        let mut given_up = keepers.filter(|(_, copy)| {
+            write.is_afresh() || write.returns() && !is_kept && copy.epoch.0 <= history.served_at
         });
         if let Some((keeper, _)) = given_up.find(|(process, copy)| must_know(self, process, copy)) {
             let breach =

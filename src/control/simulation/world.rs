@@ -177,8 +177,7 @@ impl World {
             leader.forget_fallbacks();
         }
         // A turn may send a write before it reads its events, so these count only from the next.
-        let probes = events.iter().filter(|event| matches!(event, Event::Probed { .. }));
-        let probes: Vec<_> = probes.cloned().collect();
+        let probes: Vec<_> = events.iter().filter_map(|event| leader.understands(event)).collect();
         for effect in leader.turn(self.network.now, events) {
             self.carry_out(number, effect);
         }

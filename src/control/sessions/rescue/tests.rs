@@ -288,3 +288,34 @@ fn a_way_back_that_the_api_server_refuses_is_not_asked_for_again_at_once() {
     leader.settle();
     assert_eq!((leader.owner(), leader.has_reported_a_loss()), (("a", 1), false));
 }
+
+#[test]
+fn a_target_that_was_left_before_it_served_stands_in_for_a_source_that_dies_next() {
+    let mut leader = Leader::new();
+    let Effect::Call { ticket: Some(activate), .. } = leader.drain_for(ACTIVATE) else { panic!() };
+    leader.sessions.called(activate, Err(Fate::Undelivered.because("refused")));
+    leader.step();
+    assert_eq!(leader.owner(), ("a", 1));
+
+    leader.next();
+    leader.judge(Gone, Open);
+    leader.settle();
+    assert_eq!(leader.owner(), ("b", 1));
+}
+
+/// What was found dead may be an earlier process in the same pod.
+#[test]
+fn the_death_of_a_server_that_has_never_answered_is_verified_for_each_holder() {
+    let mut leader = Leader::new();
+    for availability in [Open, Gone] {
+        let mut unknown = process("a");
+        unknown.holder.instance = None;
+        let servers = [
+            (unknown, Offer { availability, ..Offer::default() }),
+            (process("b"), Offer::default()),
+        ];
+        leader.sessions.set_servers(servers.into_iter());
+    }
+    let effects: Vec<_> = std::iter::from_fn(|| leader.sessions.poll()).collect();
+    assert!(matches!(effects[..], [Effect::Verify { .. }]), "{effects:?}");
+}
