@@ -25,6 +25,7 @@ mod sync;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unserved;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::measures::Measured;
 use super::operation::Operation;
-use super::rescue::Unserved;
+use super::unserved::Unserved;
 use crate::api::SessionPhase;
 use crate::control::records::SessionRecord;
 use crate::engine::{Obstacle, SessionId};
