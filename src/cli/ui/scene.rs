@@ -147,6 +147,7 @@ impl PoolScene {
                 at: point.on_map(),
             })
         });
+        let stride = dots.clone().count().div_ceil(MAX_DOTS).max(1);
         let mut moved: Vec<_> = placed
             .clone()
             .filter_map(|(session, status)| Some((session, status.last_move.as_deref()?)))
@@ -164,9 +165,58 @@ impl PoolScene {
             sessions: sessions.len(),
             pending: sessions.len() - placed.filter(|(_, status)| status.server.is_some()).count(),
             servers,
-            dots: dots.step_by(sessions.len().div_ceil(MAX_DOTS).max(1)).collect(),
+            dots: dots.step_by(stride).collect(),
             moves: moves.collect(),
             costs: observed.and_then(|observed| observed.costs),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kube::runtime::watcher::Event;
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::control::records::{ServerRecord, SessionRecord};
+    use crate::operator::store::Record;
+
+    fn put<R: Record>(store: &Store, name: &str, spec: &Value, status: &Value) {
+        let metadata =
+            json!({ "namespace": "team", "name": name, "uid": name, "resourceVersion": "1" });
+        let object = json!({ "metadata": metadata, "spec": spec, "status": status });
+        store.take::<R>(Event::Apply(serde_json::from_str(&object.to_string()).unwrap()), &mut 0);
+    }
+
+    #[test]
+    fn ten_thousand_sessions_are_all_counted_and_a_sample_of_those_with_a_place_is_drawn() {
+        for (located, drawn) in [(10_000, MAX_DOTS), (100, 100)] {
+            let store = Store::default();
+            put::<PoolRecord>(&store, "rooms", &json!({}), &json!({}));
+            put::<ServerRecord>(
+                &store,
+                "a",
+                &json!({ "pool": "rooms", "address": "a:1" }),
+                &json!({}),
+            );
+            for number in 0..10_000 {
+                let location = (number < located).then(|| json!({ "x": number, "y": 0 }));
+                let spec = json!({ "pool": "rooms", "location": location });
+                put::<SessionRecord>(
+                    &store,
+                    &format!("room-{number:05}"),
+                    &spec,
+                    &json!({ "server": "a" }),
+                );
+            }
+
+            let Scene { pools, .. } = Scene::of(&store, &HashMap::new(), None);
+            let PoolScene { sessions, pending, servers, dots, .. } = &pools[0];
+            assert_eq!(
+                (*sessions, *pending, servers[0].load, dots.len()),
+                (10_000, 0, 10_000.0, drawn)
+            );
+            assert!(dots[drawn - 1].at[0] >= f64::from(located) * 0.99, "the sample stops short");
         }
     }
 }
