@@ -27,7 +27,7 @@ pub struct Claims {
     pub order: ClaimOrder,
     sites: Vec<(String, Option<Point>)>,
     tree: Option<Tree>,
-    queues: HashMap<String, Queue>,
+    queues: BTreeMap<String, Queue>,
 }
 
 #[derive(Default)]
@@ -69,7 +69,7 @@ impl Claims {
             }
         }
         for (session, _) in
-            self.queues.extract_if(|session, _| !by_session.contains_key(session.as_str()))
+            self.queues.extract_if(.., |session, _| !by_session.contains_key(session.as_str()))
         {
             sessions.confine(&session, None);
         }
