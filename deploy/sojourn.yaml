@@ -15,7 +15,7 @@ metadata:
   labels:
     app.kubernetes.io/name: sojourn
     app.kubernetes.io/instance: sojourn
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   maxUnavailable: 1
   selector:
@@ -33,7 +33,7 @@ metadata:
   labels:
     app.kubernetes.io/name: sojourn
     app.kubernetes.io/instance: sojourn
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.3.0"
 
 ---
 # Source: sojourn/templates/rbac.yaml
@@ -150,7 +150,7 @@ metadata:
   labels:
     app.kubernetes.io/name: sojourn
     app.kubernetes.io/instance: sojourn
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   ipFamilyPolicy: PreferDualStack
   selector:
@@ -169,7 +169,7 @@ metadata:
   labels:
     app.kubernetes.io/name: sojourn
     app.kubernetes.io/instance: sojourn
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   replicas: 2
   strategy:
@@ -183,7 +183,7 @@ spec:
       labels:
         app.kubernetes.io/name: sojourn
         app.kubernetes.io/instance: sojourn
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/version: "0.3.0"
     spec:
       serviceAccountName: sojourn
       securityContext:
