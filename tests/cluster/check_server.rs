@@ -164,3 +164,60 @@ async fn sound_servers_pass_and_are_told_what_was_not_checked() {
         "{said}"
     );
 }
+
+#[tokio::test]
+async fn check_server_passes_the_examples_and_names_each_flaw_with_its_cure() {
+    let space = Space::new().await;
+    let check = async |flags: &[&str], server: Vec<String>| {
+        let mut command = tool("sojourn");
+        command.arg("check-server").args(flags).arg("--").args(server);
+        run(command, "").await
+    };
+    for example in [hub(), python("deploy/examples/fastapi/server.py")] {
+        let report = check(&[], example).await.ok();
+        assert!(report.contains("all 8 rules") && report.contains(" 0 could not"), "{report}");
+    }
+    assert!(
+        check(&[], space.node("deploy/examples/yjs/server.js"))
+            .await
+            .ok()
+            .contains("give one that does with --message")
+    );
+    let [change, read] = ["-d x", ""]
+        .map(|data| format!("curl -sf {data} -H \"Sojourn-Session: $SESSION\" http://$ADDRESS/"));
+    assert!(
+        check(&["--change", &change, "--read", &read], space.odd_server("none"))
+            .await
+            .ok()
+            .contains("ok           clients find")
+    );
+
+    let forgetful = space.file("forgetful.py");
+    std::fs::write(
+        &forgetful,
+        self::read("deploy/examples/fastapi/server.py").replace("< sojourn_messages", "< 0"),
+    )
+    .unwrap();
+    check(&[], python(forgetful.to_str().unwrap()))
+        .await
+        .fails_with(&["would lose messages", "Sojourn-Messages"]);
+    for (flaw, parts) in [
+        ("no-PUT", ["PUT $SOJOURN_STATE_PATH/{name} answered 404", "It has to make the session"]),
+        ("no-GET", ["GET $SOJOURN_STATE_PATH/{name} answered 404", "route may be missing"]),
+        ("no-DELETE", ["DELETE $SOJOURN_STATE_PATH/{name} answered 404", "It has to forget"]),
+        ("not-http", ["PUT $SOJOURN_STATE_PATH/{name}", "no HTTP answer"]),
+        ("catch-all", ["GET $SOJOURN_STATE_PATH/{name}", "same answer as any other path"]),
+        ("ignores-body", ["PUT has to read its body", "second copy"]),
+    ] {
+        check(&[], space.odd_server(flaw)).await.fails_with(&parts);
+    }
+    check(&[], vec!["no-such-program".to_owned()])
+        .await
+        .fails_with(&["cannot run no-such-program", "127.0.0.1:$PORT"]);
+    let mut host = tool("sojourn");
+    host.args(hosted(
+        &["--start-timeout=1s", "--listen=127.0.0.1:0"],
+        &space.odd_server("never-listens"),
+    ));
+    run(host, "").await.fails_with(&["did not listen", "127.0.0.1:$PORT", "--server-port"]);
+}

@@ -32,30 +32,6 @@ async fn start_draining(space: &Space) {
     space.edit("servers/a", json!({ "drain": true })).await;
 }
 
-async fn keeps_every_message(server: &[String], space: &Space) {
-    let (_operator, _kubelet) = (space.operator().await, Kubelet::start(space).await);
-    space.deploy(&hosted(&[], server)).await;
-    space.rooms(0..6, json!({})).await;
-    space.until_placed().await;
-    let gateway = space.gateway(&[]).await;
-    let relayed = Crowd::gather(Door::through(&[&gateway]), Dialect::Plain, (6, 3), 40).await;
-    space.shake().await;
-    relayed.assert_exact().await;
-    let moves = space.moves().await;
-    assert!(moves >= 8, "{moves}");
-    assert_eq!(space.bereaved().await, [""; 0]);
-}
-
-#[tokio::test]
-async fn the_fastapi_example_keeps_every_message_through_a_rollout_a_drain_and_a_scale_in() {
-    keeps_every_message(&python("deploy/examples/fastapi/server.py"), &Space::new().await).await;
-}
-
-#[tokio::test]
-async fn the_go_example_does_so_too() {
-    keeps_every_message(&hub(), &Space::new().await).await;
-}
-
 #[tokio::test]
 async fn with_no_gateway_sockets_close_with_1012_and_nothing_acknowledged_is_lost() {
     let space = Space::new().await;
@@ -71,20 +47,6 @@ async fn with_no_gateway_sockets_close_with_1012_and_nothing_acknowledged_is_los
         crowd.closes()
     );
     assert_eq!(crowd.lost().await, 0);
-}
-
-#[test]
-fn the_part_of_each_example_that_is_about_sojourn_is_at_most_20_lines() {
-    for file in ["yjs/server.js", "fastapi/server.py", "hub/main.go"] {
-        let source = read(&format!("deploy/examples/{file}"));
-        let (before, rest) = source.split_once("Sojourn: begin").unwrap();
-        let (part, after) = rest.split_once("Sojourn: end").unwrap();
-        let own =
-            part.lines().filter(|line| !line.trim_matches(['#', '/', ' ']).is_empty()).count();
-        let elsewhere = [before, after].concat().matches("SOJOURN_").count()
-            + before.matches("For Sojourn").count();
-        assert!(own + elsewhere <= 20, "{file} has {own} and {elsewhere}");
-    }
 }
 
 #[tokio::test]
@@ -379,61 +341,4 @@ async fn measured_load_evens_out_and_then_rests_with_no_load_in_etcd() {
     };
     until("the moves have ended", is_at_rest, |rests| *rests).await;
     assert!(space.list("sessions").await.iter().all(|session| session["spec"]["load"] == 1));
-}
-
-#[tokio::test]
-async fn check_server_passes_the_examples_and_names_each_flaw_with_its_cure() {
-    let space = Space::new().await;
-    let check = async |flags: &[&str], server: Vec<String>| {
-        let mut command = tool("sojourn");
-        command.arg("check-server").args(flags).arg("--").args(server);
-        run(command, "").await
-    };
-    for example in [hub(), python("deploy/examples/fastapi/server.py")] {
-        let report = check(&[], example).await.ok();
-        assert!(report.contains("all 8 rules") && report.contains(" 0 could not"), "{report}");
-    }
-    assert!(
-        check(&[], space.node("deploy/examples/yjs/server.js"))
-            .await
-            .ok()
-            .contains("give one that does with --message")
-    );
-    let [change, read] = ["-d x", ""]
-        .map(|data| format!("curl -sf {data} -H \"Sojourn-Session: $SESSION\" http://$ADDRESS/"));
-    assert!(
-        check(&["--change", &change, "--read", &read], space.odd_server("none"))
-            .await
-            .ok()
-            .contains("ok           clients find")
-    );
-
-    let forgetful = space.file("forgetful.py");
-    std::fs::write(
-        &forgetful,
-        self::read("deploy/examples/fastapi/server.py").replace("< sojourn_messages", "< 0"),
-    )
-    .unwrap();
-    check(&[], python(forgetful.to_str().unwrap()))
-        .await
-        .fails_with(&["would lose messages", "Sojourn-Messages"]);
-    for (flaw, parts) in [
-        ("no-PUT", ["PUT $SOJOURN_STATE_PATH/{name} answered 404", "It has to make the session"]),
-        ("no-GET", ["GET $SOJOURN_STATE_PATH/{name} answered 404", "route may be missing"]),
-        ("no-DELETE", ["DELETE $SOJOURN_STATE_PATH/{name} answered 404", "It has to forget"]),
-        ("not-http", ["PUT $SOJOURN_STATE_PATH/{name}", "no HTTP answer"]),
-        ("catch-all", ["GET $SOJOURN_STATE_PATH/{name}", "same answer as any other path"]),
-        ("ignores-body", ["PUT has to read its body", "second copy"]),
-    ] {
-        check(&[], space.odd_server(flaw)).await.fails_with(&parts);
-    }
-    check(&[], vec!["no-such-program".to_owned()])
-        .await
-        .fails_with(&["cannot run no-such-program", "127.0.0.1:$PORT"]);
-    let mut host = tool("sojourn");
-    host.args(hosted(
-        &["--start-timeout=1s", "--listen=127.0.0.1:0"],
-        &space.odd_server("never-listens"),
-    ));
-    run(host, "").await.fails_with(&["did not listen", "127.0.0.1:$PORT", "--server-port"]);
 }

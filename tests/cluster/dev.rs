@@ -1,0 +1,1 @@
+//! `sojourn dev` and `sojourn init`, as a newcomer runs them.

@@ -1,0 +1,1 @@
+//! Real frameworks and their stock clients, with and without an adapter.

@@ -1,0 +1,1 @@
+//! With a store, nothing is lost in silence, and what is removed stays removed.

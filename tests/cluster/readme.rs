@@ -1,0 +1,1 @@
+//! The README's code and commands, run as they are written.

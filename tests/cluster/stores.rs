@@ -1,0 +1,1 @@
+//! Each kind of store, and the commands that look after one.

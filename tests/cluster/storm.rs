@@ -1,0 +1,1 @@
+//! A seeded storm of faults on real processes.
