@@ -12,7 +12,7 @@ e2e kind: PROFILE = dev
 
 # $(call with,TOOLS) puts those tools on PATH, behind your own, after building or fetching them.
 with = tools=$$(tests/tools/install $(1)); PATH=$$PATH:$$tools SOJOURN_TOOLS=$$tools
-BUILD_TOOLS := kubernetes helm prometheus nginx chromium curl examples wheels
+BUILD_TOOLS := kubernetes helm prometheus nginx chromium curl examples wheels $(notdir $(wildcard tests/tools/recipes/*))
 
 .PHONY: help demo test test-install e2e kind kind-down images tools fmt lint generate simulation fuzz figures bench
 
@@ -62,7 +62,7 @@ lint: ## Run the linters and type checkers (needs cargo-deny, shellcheck, ruff, 
 	cargo clippy --locked --no-default-features --features k8s-openapi/earliest --package sojourn --test cluster -- -D warnings
 	cargo deny --locked check licenses sources
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --lib
-	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install deploy/examples/proxies/run-nginx
+	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install deploy/examples/proxies/run-nginx $(wildcard tests/tools/recipes/*)
 	CGO_ENABLED=0 go vet -C deploy/examples/hub -trimpath .
 	CGO_ENABLED=0 go vet -C tests/tools -trimpath -tags extras .
 	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js deploy/examples/yjs tests/programs
