@@ -1,0 +1,8 @@
+/**
+ * Tells the server's author of something that no caller is there to hear of.
+ * @param {string} text
+ * @param {unknown} [cause]
+ */
+export function warn(text, cause) {
+  console.error("%s", `sojourn: ${text}`, ...(cause === undefined ? [] : [cause]));
+}
