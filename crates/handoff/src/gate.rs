@@ -275,6 +275,7 @@ impl<S> Gate<S> {
             load: usage.load,
             unsaved,
             restored: self.origin.provenance.restored.clone(),
+            blank: false,
         }
     }
 
@@ -286,6 +287,7 @@ impl<S> Gate<S> {
             generation: known.generation,
             fence,
             claim: known.claim.filter(|_| known.fence == fence),
+            earlier: None,
         });
         Provenance {
             basis,
@@ -293,6 +295,7 @@ impl<S> Gate<S> {
             idle_seconds: idle_seconds.unwrap_or(0),
             load,
             sockets: self.roster.lock().all(),
+            ..Provenance::default()
         }
     }
 }

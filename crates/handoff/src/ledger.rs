@@ -150,6 +150,7 @@ impl<S> Ledger<S> {
             sessions: held.collect(),
             cursor: None,
             saves: false,
+            saves_before_reply: false,
         }
     }
 

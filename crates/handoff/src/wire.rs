@@ -92,6 +92,10 @@ pub struct Call {
     /// For an end: how long the session must have been idle.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub idle_seconds: Option<u64>,
+    /// Whether the operator has recorded a loss for the state that began at `state_epoch`. An
+    /// operator before release 0.3.0 sends none, and no evidence is kept for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss_recorded: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -123,6 +127,7 @@ pub struct Peer {
 
 /// What a server holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Inventory {
     pub instance: String,
     /// It has been asked to stop, and waits to be emptied.
@@ -135,6 +140,9 @@ pub struct Inventory {
     /// It saves its sessions, and looks for a save when it is given one with no state.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub saves: bool,
+    /// It tells no client of a change before the store has it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub saves_before_reply: bool,
 }
 
 /// What has happened on a server since a cursor. The answer is withheld until there is something.
@@ -182,6 +190,9 @@ pub struct Measures {
     pub unsaved: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restored: Option<Restored>,
+    /// It began from nothing, and has only ever answered with errors.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub blank: bool,
 }
 
 /// What was found in the store when a session's present state began.
@@ -193,6 +204,9 @@ pub struct Restored {
     pub saved_at: Option<String>,
     /// It had an earlier owner, and that is not known to have had a later state.
     pub complete: bool,
+    /// The store shows that an earlier owner had more, and the operator has not recorded that yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lost: bool,
 }
 
 /// What goes with a state from one server to the next.
@@ -205,6 +219,10 @@ pub struct Provenance {
     pub load: Option<f64>,
     /// The sockets that will follow it.
     pub sockets: Vec<u64>,
+    /// It has changes that the store lacks.
+    pub unsaved: bool,
+    /// As in [`Measures`].
+    pub blank: bool,
 }
 
 /// The owner whose saves a state is at least as new as.
@@ -214,6 +232,24 @@ pub struct Basis {
     pub fence: Fence,
     /// The realm and the attempt of its claim. It may have none, if the store was away.
     pub claim: Option<(u32, u32)>,
+    /// If it has none: the fence and the attempt of the last claim that an owner of this state had.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub earlier: Option<(Fence, u32)>,
+}
+
+impl Basis {
+    /// The basis of the same state once it is served at `fence`, which may not be claimed yet.
+    pub fn at(self, fence: Fence) -> Self {
+        if fence == self.fence {
+            return self;
+        }
+        Self { generation: self.generation, fence, claim: None, earlier: self.last_claim() }
+    }
+
+    /// The fence and the attempt of the last claim under which this state was found to be current.
+    pub fn last_claim(self) -> Option<(Fence, u32)> {
+        self.claim.map(|(_, attempt)| (self.fence, attempt)).or(self.earlier)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -241,6 +277,11 @@ pub enum Refused {
     StaleEpoch,
     WrongStage,
     Draining,
+    /// The session's save is damaged, or the application refuses it. The server is not at fault.
+    Unloadable,
+    /// Another pool has taken the session's saves over.
+    Taken,
+    StoreUnavailable,
     #[serde(other)]
     Failed,
 }
@@ -257,7 +298,9 @@ impl Refused {
             Self::WrongInstance => StatusCode::GONE,
             Self::StaleEpoch | Self::WrongStage => StatusCode::CONFLICT,
             Self::Draining => StatusCode::SERVICE_UNAVAILABLE,
-            Self::Failed => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::Unloadable | Self::Taken | Self::StoreUnavailable | Self::Failed => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
         }
     }
 }

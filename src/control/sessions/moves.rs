@@ -224,6 +224,7 @@ impl Sessions {
                 .unwrap_or_default(),
             pool: self.pool.clone(),
             idle_seconds: None,
+            loss_recorded: None,
         };
         Some(Request { endpoint: server.endpoint.clone()?, uid: record.id.uid.clone(), verb, call })
     }

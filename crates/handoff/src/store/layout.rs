@@ -23,6 +23,7 @@ impl Term {
             generation: self.generation,
             fence: self.fence,
             claim: Some((self.realm, self.attempt)),
+            earlier: None,
         }
     }
 }

@@ -78,7 +78,7 @@ async fn load(
     let loaded = keeper.load(call.fence()).await?;
     let (header, state) = loaded.save.unzip();
     let saved_at = header.map(|header| header.saved_at.to_string());
-    let restored = Some(Restored { saved_at, complete: loaded.complete });
+    let restored = Some(Restored { saved_at, complete: loaded.complete, lost: false });
     Ok((state, Provenance { restored, ..Provenance::default() }))
 }
 

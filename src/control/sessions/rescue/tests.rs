@@ -91,6 +91,7 @@ impl Leader {
             sessions: held.into_iter().collect(),
             cursor: None,
             saves: false,
+            saves_before_reply: false,
         };
         self.sessions.inventory(server, &inventory);
     }
