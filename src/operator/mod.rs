@@ -100,14 +100,23 @@ pub struct Operator {
 
 impl Operator {
     pub fn new(mut config: Config, options: Options) -> anyhow::Result<Self> {
-        let metrics = Arc::new(Metrics::new()?);
         // The operator has to know what became of each request, and paces its own retries.
         config.default_retry = false;
         config.read_timeout = Some(watches::SILENCE);
         let connect = || {
             Client::try_from(config.clone()).context("the kubeconfig's credentials cannot be used")
         };
-        let (cluster, watch_client) = (Cluster::new(connect()?, metrics.clone()), connect()?);
+        Self::with_clients(connect()?, connect()?, options)
+    }
+
+    /// Neither client may repeat a request by itself. `watch_client` is for lists and watches.
+    pub fn with_clients(
+        client: Client,
+        watch_client: Client,
+        options: Options,
+    ) -> anyhow::Result<Self> {
+        let metrics = Arc::new(Metrics::new()?);
+        let cluster = Cluster::new(client, metrics.clone());
         let host = std::env::var("HOSTNAME").unwrap_or_else(|_| "sojourn".to_owned());
         let elector = Elector {
             cluster: cluster.clone(),
