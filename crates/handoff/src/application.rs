@@ -9,7 +9,7 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 
-use super::{Epoch, Fence, Handle};
+use super::{Epoch, Fence, Handle, Notice};
 
 /// Any error.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -74,6 +74,10 @@ pub trait Application: Send + Sync + 'static {
     /// Is told of each session that has been restored here, which is the time to start its own
     /// tasks. This handle, unlike others, does not count as a client.
     fn installed(&self, _session: Handle<Self::Session>) {}
+
+    /// For the metrics of `sojourn host`.
+    #[doc(hidden)]
+    fn noticed(&self, _notice: Notice) {}
 }
 
 /// Which session a call is about.

@@ -1,39 +1,17 @@
 //! The [`Ledger`](super::ledger::Ledger)'s decisions, carried out on an [`Application`].
 
-use std::pin::Pin;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-
-use super::gate::{Access, Gate, Hold, Origin, Usage};
-use super::host::Sessions;
-use super::ledger::{Holding, Work, outranked};
-use super::wire::{Call, Finished, Peer, Provenance, Refusal, Refused, Verb};
-use super::{Application, BoxError, Fence, Handle, Host, NotHere, SessionInfo, StateStream};
+use super::gate::{Gate, Origin};
+use super::ledger::{Work, outranked};
+use super::progress::{Hold, Progress, Touches};
+use super::storage::{Keep, Resident};
+use super::wire::{Call, Finished, Provenance, Refusal, Refused, Verb};
+use super::{Application, Handle, Host, SessionInfo, StateStream};
 
 pub(super) type Departure = (StateStream, Provenance);
-pub(super) type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
-
-/// Where sessions are saved.
-pub(super) trait Storage<A: Application>: Send + Sync {
-    /// For a session that is `moved` here with its state, or else has to be looked for in the store.
-    fn receive<'a>(
-        &'a self,
-        call: &'a Call,
-        moved: Option<&'a Provenance>,
-    ) -> Boxed<'a, Result<Receipt<A>, Refusal>>;
-}
-
-pub(super) struct Receipt<A: Application> {
-    pub state: Option<Bytes>,
-    pub provenance: Provenance,
-    pub hold: Hold,
-    /// Starts saving the session.
-    pub keep: Keep<A>,
-}
-
-type Keep<A> = Box<dyn FnOnce(Host<A>, Arc<Gate<<A as Application>::Session>>) + Send>;
 
 /// The sole right to restore a session of this name.
 struct Turn<'a, A: Application>(&'a Host<A>, &'a str);
@@ -61,6 +39,12 @@ impl<A: Application> Host<A> {
             let work = ledger.apply(uid, verb, call)?;
             Ok((work, ledger.entry(uid).and_then(|entry| entry.holding.state().cloned())))
         })?;
+        if let Some(gate) = &gate
+            && gate.origin.state_epoch == call.state_epoch
+            && call.loss_recorded == Some(true)
+        {
+            gate.update(|usage| usage.loss_recorded = true);
+        }
         let overtaken = self.until(|ledger| {
             let is_current = ledger.entry(uid).is_some_and(|entry| {
                 entry.epoch == call.epoch && (work == Work::None || entry.holding.is_here())
@@ -75,6 +59,10 @@ impl<A: Application> Host<A> {
                 (Verb::Freeze, Some(gate)) => gate.quiet().await,
                 (Verb::Snapshot, Some(gate)) => return self.snapshot(&gate).await.map(Some),
                 (Verb::End, Some(gate)) => end(&gate, call).await?,
+                // The Session has been deleted, and the next of its key waits for this answer.
+                (Verb::Release, _) if call.peer.is_none() => {
+                    self.until(|_| (!self.0.savers.lock().contains_key(uid)).then_some(())).await
+                }
                 _ if work != Work::None => self.arrive(uid, call, work == Work::Pull).await?,
                 _ => {}
             }
@@ -92,18 +80,20 @@ impl<A: Application> Host<A> {
         if gate.is_gone() {
             return Err(failed("the session has finished"));
         }
-        let mut state = self.0.application.snapshot_stream(&gate.state).await.map_err(failed)?;
-        if gate.is_gone() {
-            return Err(failed("the session has finished"));
+        let take = async {
+            let state = self.0.application.snapshot_stream(&gate.state).await.map_err(failed)?;
+            if gate.is_gone() { Err(failed("the session has finished")) } else { Ok(state) }
+        };
+        let Some(storage) = self.0.storage.as_ref().filter(|_| may_hold_replies(gate)) else {
+            return Ok((take.await?, gate.provenance()));
+        };
+        // Replies that are waiting for a save could not be sent once the session has left.
+        let whole = async { take.await?.bytes().await.map_err(failed) };
+        let state = storage.buffer(Box::pin(whole)).await?;
+        if !gate.saved(gate.update(|usage| usage.touches.want_save())).await {
+            return Err(failed("the store says that the session has another owner"));
         }
-        if gate.saves.borrow().hold != Hold::Never {
-            // Replies that are waiting for a save could not be sent once the session has left.
-            state = state.bytes().await.map_err(failed)?.into();
-            if !gate.saved(gate.update(Usage::want_save)).await {
-                return Err(failed("the store says that the session has another owner"));
-            }
-        }
-        Ok((state, gate.provenance()))
+        Ok((state.into(), gate.provenance()))
     }
 
     async fn arrive(&self, uid: &str, call: &Call, pulls: bool) -> Result<(), Refusal> {
@@ -117,32 +107,38 @@ impl<A: Application> Host<A> {
             _ => return Err(outranked()),
         }
         let (stream, moved) = if pulls { self.pull(uid, call).await? } else { None }.unzip();
-        let (saved, provenance, hold, keep) = match &self.0.storage {
+        let (saved, provenance, progress, keep) = match &self.0.storage {
             Some(storage) => {
                 let receipt = storage.receive(call, moved.as_ref()).await?;
-                (receipt.state, receipt.provenance, receipt.hold, Some(receipt.keep))
+                (receipt.state, receipt.provenance, receipt.progress, Some(receipt.keep))
             }
-            None => (None, moved.unwrap_or_default(), Hold::Never, None),
+            None => (None, moved.clone().unwrap_or_default(), Progress::default(), None),
         };
-        let (application, info) = (&self.0.application, info(uid, call));
-        let state: Result<_, BoxError> = match stream {
-            Some(stream) => application.restore_stream(&info, stream).await,
-            None => application.restore(&info, saved).await,
+        let touches = Touches::new(moved.as_ref(), saved.is_some() || progress.found_loss);
+        let (application, info) = (self.0.application.clone(), info(uid, call));
+        let state = match (stream, saved) {
+            (Some(stream), _) => application.restore_stream(&info, stream).await.map_err(failed)?,
+            (None, None) => application.restore(&info, None).await.map_err(failed)?,
+            (None, saved) => application.restore(&info, saved).await.map_err(|error| {
+                Refused::Unloadable.because(format_args!("its save cannot be loaded: {error}"))
+            })?,
         };
+        let observer = application.clone();
         let origin = Origin {
             id: Finished { uid: info.uid, name: info.name },
             provenance,
             state_epoch: call.state_epoch,
             has_store: keep.is_some(),
             log: self.0.change_log.clone(),
+            notify: Box::new(move |notice| observer.noticed(notice)),
         };
-        let gate = Gate::closed(state.map_err(failed)?, origin);
-        gate.saves.send_modify(|saves| saves.hold = hold);
+        let gate = Gate::closed(state, origin, touches, progress);
+        gate.usage.lock().loss_recorded = call.loss_recorded != Some(false);
         self.update(uid, name, None, |ledger| ledger.install(uid, call.epoch, gate.clone()))?;
         if let Some(keep) = keep {
-            keep(self.clone(), gate.clone());
+            self.start_saving(&gate, keep);
         }
-        if gate.door.borrow().is_gathering {
+        if gate.admission.borrow().is_gathering {
             tokio::spawn(gate.clone().gather());
         }
         application.installed(Handle::new(gate, false));
@@ -157,50 +153,39 @@ impl<A: Application> Host<A> {
         state.map(Some).map_err(|error| failed(format_args!("cannot pull the state: {error}")))
     }
 
-    /// Changes the ledger and, under the same lock, brings the session's gate into line with it.
-    pub(super) fn update<T>(
-        &self,
-        uid: &str,
-        name: &str,
-        peer: Option<&Peer>,
-        change: impl FnOnce(&mut Sessions<A>) -> T,
-    ) -> T {
-        let mut ledger = self.0.ledger.lock();
-        let before = ledger.entry(uid).and_then(|entry| entry.holding.state().cloned());
-        let namesake = ledger.namesake(uid, name);
-        let namesake = namesake
-            .and_then(|(uid, entry)| Some((uid.to_owned(), entry.holding.state()?.clone())));
-        let outcome = change(&mut ledger);
-        if let Some((_, gate)) = namesake.filter(|(uid, _)| {
-            ledger.entry(uid).is_none_or(|entry| entry.holding.state().is_none())
-        }) {
-            gate.set(Access::Gone(NotHere::default()));
-        }
-        match (ledger.entry(uid).map(|entry| (&entry.holding, entry)), &before) {
-            (Some((Holding::Active(gate), entry)), _) => {
-                gate.set(Access::Open(entry.epoch, entry.fence.unwrap_or(Fence(entry.epoch.0))))
+    /// Runs the session's saver, which the host waits for before it answers a release or exits.
+    fn start_saving(&self, gate: &Arc<Gate<A::Session>>, keep: Keep<A>) {
+        let (host, own) = (self.clone(), gate.clone());
+        let saving = keep(Resident {
+            application: self.0.application.clone(),
+            gate: gate.clone(),
+            doomed: self.0.doomed.subscribe(),
+            disown: Box::new(move || host.disown(&own)),
+        });
+        let (host, uid) = (self.clone(), gate.origin.id.uid.clone());
+        *host.0.savers.lock().entry(uid.clone()).or_default() += 1;
+        tokio::spawn(async move {
+            saving.await;
+            if let Entry::Occupied(mut savers) = host.0.savers.lock().entry(uid) {
+                *savers.get_mut() -= 1;
+                if *savers.get() == 0 {
+                    savers.remove();
+                }
             }
-            (Some((Holding::Loaded(gate) | Holding::Frozen(gate), _)), _) => {
-                gate.set(Access::Closed)
-            }
-            (Some((Holding::Released(address), _)), Some(gate)) => {
-                gate.set(Access::Gone(NotHere { address: address.clone() }))
-            }
-            // It has moved and is on its way back already, before this copy's release has come.
-            (Some((Holding::Prepared, _)), Some(gate)) => {
-                gate.set(Access::Gone(NotHere { address: peer.map(|peer| peer.address.clone()) }))
-            }
-            (_, Some(gate)) => gate.set(Access::Gone(NotHere::default())),
-            (_, None) => {}
-        }
-        drop(ledger);
-        self.0.changed.notify_waiters();
-        outcome
+            host.0.changed.notify_waiters();
+        });
     }
 }
 
+/// Whether a client may be owed a reply that has to wait for a save.
+fn may_hold_replies<S>(gate: &Gate<S>) -> bool {
+    let Progress { hold, saved, .. } = *gate.progress.borrow();
+    let usage = gate.usage.lock();
+    hold != Hold::Never && (usage.clients > 0 || usage.touches.count > saved)
+}
+
 async fn end<S>(gate: &Gate<S>, call: &Call) -> Result<(), Refusal> {
-    if gate.usage.lock().deletable {
+    if gate.is_gone() {
         return Ok(());
     }
     if gate.origin.has_store {

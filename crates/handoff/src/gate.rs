@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::changes::ChangeLog;
+use super::progress::{Content, Progress, Touches};
 use super::roster::{self, Roster};
-use super::wire::{Basis, Finished, Measures, Provenance};
-use super::{Epoch, Fence, NotHere};
+use super::wire::{Finished, Measures, Provenance, Restored};
+use super::{Epoch, Fence, NotHere, Notice};
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Access {
@@ -20,7 +21,7 @@ pub(super) enum Access {
 }
 
 #[derive(Clone)]
-pub(super) struct Door {
+pub(super) struct Admission {
     pub access: Access,
     /// Saves that are keeping guards out.
     pub pauses: u32,
@@ -28,6 +29,7 @@ pub(super) struct Door {
     pub is_gathering: bool,
     /// The fence with which it was last open.
     pub fence: Option<Fence>,
+    frozen_since: Option<Instant>,
 }
 
 pub(super) struct Usage {
@@ -36,38 +38,23 @@ pub(super) struct Usage {
     pub busy: bool,
     pub load: Option<f64>,
     pub last_used: Instant,
-    /// Counts the moments after which the state may be different.
-    pub touched: u64,
-    /// The count at the last of those that was not a read.
-    pub changed: u64,
-    /// The count up to which somebody wants a save now.
-    pub wanted: u64,
-    /// The application has ended the session.
-    pub finished: bool,
+    pub touches: Touches,
+    /// Set if it has gone for a reason of this server's own.
+    pub ending: Option<Ending>,
     /// The operator may delete it.
     pub deletable: bool,
+    /// The operator has recorded a loss for this state, or does not say whether it has.
+    pub loss_recorded: bool,
 }
 
-/// Whether replies wait for saves.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-#[cfg_attr(not(feature = "store"), expect(dead_code))]
-pub(super) enum Hold {
-    #[default]
-    Never,
-    WhileStoreWorks,
-    Always,
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Saves {
-    pub hold: Hold,
-    /// The count of touches that the store has.
-    pub saved: u64,
-    pub failure: Option<String>,
-    /// Nothing more will be saved.
-    pub stopped: bool,
-    /// As of the last save.
-    pub basis: Basis,
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ending {
+    /// The application has ended the session.
+    Finished,
+    /// It was idle for long enough.
+    Idle,
+    /// The application no longer has its state.
+    Lost,
 }
 
 pub(super) struct Origin {
@@ -77,21 +64,22 @@ pub(super) struct Origin {
     pub state_epoch: Epoch,
     pub has_store: bool,
     pub log: Arc<ChangeLog>,
+    pub notify: Box<dyn Fn(Notice) + Send + Sync>,
 }
 
 pub(super) struct Gate<S> {
     pub state: S,
     pub origin: Origin,
-    pub door: watch::Sender<Door>,
+    pub admission: watch::Sender<Admission>,
     pub usage: Mutex<Usage>,
-    pub saves: watch::Sender<Saves>,
+    pub progress: watch::Sender<Progress>,
     pub roster: Arc<Mutex<Roster>>,
     /// Wakes whoever waits for a change in `usage`.
     pub used: Notify,
 }
 
 impl<S> Gate<S> {
-    pub fn closed(state: S, mut origin: Origin) -> Arc<Self> {
+    pub fn closed(state: S, mut origin: Origin, touches: Touches, progress: Progress) -> Arc<Self> {
         let awaited: HashSet<_> =
             std::mem::take(&mut origin.provenance.sockets).into_iter().collect();
         let (now, idle) = (Instant::now(), Duration::from_secs(origin.provenance.idle_seconds));
@@ -101,42 +89,43 @@ impl<S> Gate<S> {
             busy: false,
             load: origin.provenance.load,
             last_used: now.checked_sub(idle).unwrap_or(now),
-            touched: 0,
-            changed: 0,
-            wanted: 0,
-            finished: false,
+            touches,
+            ending: None,
             deletable: false,
+            loss_recorded: false,
         };
         Arc::new(Self {
             state,
             origin,
-            door: watch::Sender::new(Door {
+            admission: watch::Sender::new(Admission {
                 access: Access::Closed,
                 pauses: 0,
                 is_gathering: !awaited.is_empty(),
                 fence: None,
+                frozen_since: None,
             }),
             roster: Arc::new(Mutex::new(Roster { awaited, ..Roster::default() })),
             usage: Mutex::new(usage),
-            saves: watch::Sender::default(),
+            progress: watch::Sender::new(progress),
             used: Notify::new(),
         })
     }
 
     /// A session that has gone stays gone.
     pub fn set(&self, access: Access) {
-        self.door.send_if_modified(|door| {
-            if matches!(door.access, Access::Gone(_)) || door.access == access {
+        self.admission.send_if_modified(|admission| {
+            if matches!(admission.access, Access::Gone(_)) || admission.access == access {
                 return false;
             }
-            if let Access::Open(_, fence) = access {
-                // Others may have owned it meanwhile, which the next save finds out.
-                let is_from_store = door.fence.is_none() && self.origin.provenance.basis.is_none();
-                if door.fence.replace(fence) != Some(fence) && !is_from_store {
-                    self.update(Usage::want_save);
-                }
+            if let Some(since) = admission.frozen_since.take() {
+                (self.origin.notify)(Notice::Frozen(since.elapsed()));
             }
-            door.access = access;
+            match access {
+                Access::Open(_, fence) => admission.fence = Some(fence),
+                Access::Closed => admission.frozen_since = Some(Instant::now()),
+                Access::Gone(_) => {}
+            }
+            admission.access = access;
             true
         });
     }
@@ -162,19 +151,19 @@ impl<S> Gate<S> {
         self.until(|usage| usage.guards == 0).await;
     }
 
-    pub async fn when<T>(&self, found: impl Fn(&Door) -> Option<T>) -> T {
-        let mut door = self.door.subscribe();
+    pub async fn when<T>(&self, found: impl Fn(&Admission) -> Option<T>) -> T {
+        let mut admission = self.admission.subscribe();
         loop {
-            if let Some(found) = found(&door.borrow_and_update()) {
+            if let Some(found) = found(&admission.borrow_and_update()) {
                 return found;
             }
             // The sender is ours, so the channel cannot close.
-            let _ = door.changed().await;
+            let _ = admission.changed().await;
         }
     }
 
     pub async fn departed(&self) -> NotHere {
-        self.when(|door| match &door.access {
+        self.when(|admission| match &admission.access {
             Access::Gone(departure) => Some(departure.clone()),
             Access::Open(..) | Access::Closed => None,
         })
@@ -183,11 +172,16 @@ impl<S> Gate<S> {
 
     /// Gives up the sockets that do not come in time.
     pub async fn gather(self: Arc<Self>) {
-        self.when(|door| (door.access != Access::Closed).then_some(())).await;
-        let is_over = |door: &Door| !door.is_gathering || matches!(door.access, Access::Gone(_));
+        self.when(|admission| (admission.access != Access::Closed).then_some(())).await;
+        let is_over = |admission: &Admission| {
+            !admission.is_gathering || matches!(admission.access, Access::Gone(_))
+        };
         drop(
-            tokio::time::timeout(roster::PATIENCE, self.when(|door| is_over(door).then_some(())))
-                .await,
+            tokio::time::timeout(
+                roster::PATIENCE,
+                self.when(|admission| is_over(admission).then_some(())),
+            )
+            .await,
         );
         self.stop_awaiting(HashSet::clear);
     }
@@ -197,11 +191,16 @@ impl<S> Gate<S> {
         remove(&mut roster.awaited);
         let is_whole = roster.awaited.is_empty();
         drop(roster);
-        self.door.send_if_modified(|door| is_whole && std::mem::take(&mut door.is_gathering));
+        self.admission
+            .send_if_modified(|admission| is_whole && std::mem::take(&mut admission.is_gathering));
     }
 
     pub fn is_gone(&self) -> bool {
-        matches!(self.door.borrow().access, Access::Gone(_))
+        matches!(self.admission.borrow().access, Access::Gone(_))
+    }
+
+    pub fn has_finished(&self) -> bool {
+        self.usage.lock().ending == Some(Ending::Finished)
     }
 
     /// With a store, the operator is told only once the saves are gone too.
@@ -209,11 +208,17 @@ impl<S> Gate<S> {
         if self.is_gone() {
             return;
         }
-        self.update(|usage| usage.finished = true);
+        self.update(|usage| usage.ending = Some(Ending::Finished));
         self.set(Access::Gone(NotHere::default()));
         if !self.origin.has_store {
             self.allow_deletion();
         }
+    }
+
+    /// The application no longer has the state, so whatever it would give now must not be saved.
+    pub fn lose(&self) {
+        self.update(|usage| *usage.ending.get_or_insert(Ending::Lost));
+        self.set(Access::Gone(NotHere::default()));
     }
 
     pub fn allow_deletion(&self) {
@@ -222,21 +227,23 @@ impl<S> Gate<S> {
         }
     }
 
-    /// Ends the session if it has not been used for `idle`, and is saved as far as it can be.
+    /// Ends the session if it has not been used for `idle`, and is saved as far as it can be. With a
+    /// store, the operator is told only once the store shows that nothing is unsaved.
     pub fn end_if_idle(&self, idle: Duration) -> bool {
-        let saved = if self.origin.has_store { self.saves.borrow().saved } else { u64::MAX };
-        // Guards are counted while the door is borrowed, so none can slip between.
-        let ended = self.door.send_if_modified(|door| {
-            let usage = self.usage.lock();
-            let ends = matches!(door.access, Access::Open(..))
+        let saved = if self.origin.has_store { self.progress.borrow().saved } else { u64::MAX };
+        // Guards are counted while the admission is borrowed, so none can slip between.
+        let ended = self.admission.send_if_modified(|admission| {
+            let mut usage = self.usage.lock();
+            let ends = matches!(admission.access, Access::Open(..))
                 && usage.idle().is_some_and(|since| since >= idle)
-                && usage.touched <= saved;
+                && usage.touches.count <= saved;
             if ends {
-                door.access = Access::Gone(NotHere::default());
+                usage.ending = Some(Ending::Idle);
+                admission.access = Access::Gone(NotHere::default());
             }
             ends
         });
-        if ended {
+        if ended && !self.origin.has_store {
             self.allow_deletion();
         }
         ended
@@ -244,76 +251,69 @@ impl<S> Gate<S> {
 
     /// Waits for the store to have `touches`, if replies have to. False if it never will.
     pub async fn saved(&self, touches: u64) -> bool {
-        let is_free = |saves: &Saves| match saves.hold {
-            _ if saves.saved >= touches => true,
-            Hold::Never => true,
-            Hold::WhileStoreWorks => saves.failure.is_some() || saves.stopped,
-            Hold::Always => false,
-        };
-        let mut saves = self.saves.subscribe();
-        saves.wait_for(|saves| is_free(saves) || saves.stopped).await.is_ok_and(|s| is_free(&s))
+        if !self.origin.has_store {
+            return true;
+        }
+        let has_finished = self.has_finished();
+        let verdict = |progress: &Progress| progress.releases(touches, has_finished);
+        if let Some(is_free) = verdict(&self.progress.borrow()) {
+            return is_free;
+        }
+        let began = Instant::now();
+        let mut progress = self.progress.subscribe();
+        let settled = progress.wait_for(|progress| verdict(progress).is_some()).await;
+        let is_free = settled.is_ok_and(|progress| verdict(&progress) == Some(true));
+        (self.origin.notify)(Notice::Held(began.elapsed()));
+        is_free
     }
 
     /// Has the state saved now, and gives up at the first failure.
     pub async fn save_now(&self) -> Result<(), String> {
-        let touches = self.update(Usage::want_save);
-        let is_over =
-            |saves: &Saves| saves.saved >= touches || saves.failure.is_some() || saves.stopped;
-        match self.saves.subscribe().wait_for(is_over).await.as_deref() {
-            Ok(saves) if saves.saved >= touches => Ok(()),
-            Ok(Saves { failure: Some(failure), .. }) => Err(failure.clone()),
+        let touches = self.update(|usage| usage.touches.want_save());
+        let is_over = |progress: &Progress| {
+            progress.saved >= touches || progress.failure.is_some() || progress.stopped
+        };
+        match self.progress.subscribe().wait_for(is_over).await.as_deref() {
+            Ok(progress) if progress.saved >= touches => Ok(()),
+            Ok(Progress { failure: Some(failure), .. }) => Err(failure.clone()),
             _ => Err("the session has left".to_owned()),
         }
     }
 
     pub fn measures(&self) -> Measures {
-        let unsaved = self.saves.borrow().failure.clone();
+        let Progress { failure, found_loss, .. } = self.progress.borrow().clone();
         let usage = self.usage.lock();
+        let restored = self.origin.provenance.restored.clone();
         Measures {
             idle_seconds: usage.idle().map(|idle| idle.as_secs()),
             connections: Some(usage.clients),
             load: usage.load,
-            unsaved,
-            restored: self.origin.provenance.restored.clone(),
-            blank: false,
+            unsaved: failure,
+            restored: restored
+                .map(|restored| Restored { lost: found_loss && !usage.loss_recorded, ..restored }),
+            blank: usage.touches.content == Content::Blank,
         }
     }
 
     /// What goes with the state to its next owner.
     pub fn provenance(&self) -> Provenance {
-        let Measures { idle_seconds, load, restored, .. } = self.measures();
-        let (known, fence) = (self.saves.borrow().basis, self.door.borrow().fence);
-        let basis = fence.filter(|_| self.origin.has_store).map(|fence| Basis {
-            generation: known.generation,
-            fence,
-            claim: known.claim.filter(|_| known.fence == fence),
-            earlier: None,
-        });
+        let Measures { idle_seconds, load, restored, blank, .. } = self.measures();
+        let Progress { basis, saved, .. } = *self.progress.borrow();
+        let fence = self.admission.borrow().fence.filter(|_| self.origin.has_store);
+        let changed = self.usage.lock().touches.changed;
         Provenance {
-            basis,
+            basis: fence.map(|fence| basis.at(fence)),
             restored,
             idle_seconds: idle_seconds.unwrap_or(0),
             load,
             sockets: self.roster.lock().all(),
-            ..Provenance::default()
+            unsaved: changed > saved,
+            blank,
         }
     }
 }
 
 impl Usage {
-    pub fn touch(&mut self, changes: bool) -> u64 {
-        self.touched += 1;
-        if changes {
-            self.changed = self.touched;
-        }
-        self.touched
-    }
-
-    pub fn want_save(&mut self) -> u64 {
-        self.wanted = self.touch(false);
-        self.wanted
-    }
-
     fn idle(&self) -> Option<Duration> {
         (self.guards == 0 && self.clients == 0 && !self.busy).then(|| self.last_used.elapsed())
     }

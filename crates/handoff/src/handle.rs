@@ -4,7 +4,8 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::gate::{Access, Door, Gate, Hold};
+use super::gate::{Access, Admission, Gate};
+use super::progress::Hold;
 use super::{Epoch, Fence};
 
 /// A session is not on this server, or no longer.
@@ -18,7 +19,7 @@ pub struct NotHere {
 
 /// A session on this server. Keep one for as long as a client is connected: with its clones it
 /// counts as one connection, and a session that has none is idle.
-pub struct Handle<S>(Arc<Visit<S>>);
+pub struct Handle<S>(Arc<Reference<S>>);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
@@ -30,7 +31,7 @@ pub(super) enum Purpose {
     Rejoin,
 }
 
-struct Visit<S> {
+struct Reference<S> {
     gate: Arc<Gate<S>>,
     is_client: bool,
 }
@@ -41,7 +42,7 @@ impl<S> Clone for Handle<S> {
     }
 }
 
-impl<S> Drop for Visit<S> {
+impl<S> Drop for Reference<S> {
     fn drop(&mut self) {
         if self.is_client {
             let mut usage = self.gate.usage.lock();
@@ -54,7 +55,7 @@ impl<S> Drop for Visit<S> {
 impl<S> Handle<S> {
     pub(super) fn new(gate: Arc<Gate<S>>, is_client: bool) -> Self {
         gate.usage.lock().clients += u32::from(is_client);
-        Self(Arc::new(Visit { gate, is_client }))
+        Self(Arc::new(Reference { gate, is_client }))
     }
 
     pub(super) fn gate(&self) -> &Gate<S> {
@@ -75,10 +76,11 @@ impl<S> Handle<S> {
 
     pub(super) async fn guard(&self, purpose: Purpose) -> Result<Guard<'_, S>, NotHere> {
         let gate = self.gate();
-        // The guard is counted while the door is still borrowed, so a freeze cannot slip between.
-        let pass = |door: &Door| match &door.access {
+        // The guard is counted while the admission is still borrowed, so a freeze cannot slip between.
+        let pass = |admission: &Admission| match &admission.access {
             &Access::Open(epoch, fence)
-                if door.pauses == 0 && (!door.is_gathering || purpose == Purpose::Rejoin) =>
+                if admission.pauses == 0
+                    && (!admission.is_gathering || purpose == Purpose::Rejoin) =>
             {
                 gate.usage.lock().guards += 1;
                 Some(Ok((epoch, fence)))
@@ -86,7 +88,7 @@ impl<S> Handle<S> {
             Access::Gone(departure) => Some(Err(departure.clone())),
             Access::Open(..) | Access::Closed => None,
         };
-        let at_once = pass(&gate.door.borrow());
+        let at_once = pass(&gate.admission.borrow());
         let (epoch, fence) = match at_once {
             Some(outcome) => outcome?,
             None => gate.when(pass).await?,
@@ -101,12 +103,14 @@ impl<S> Handle<S> {
 
     /// Await this after dropping a guard, and before telling a client anything that was read or
     /// done under it. With saving before each reply, it ends once the store has that. Otherwise it
-    /// ends at once. After an error, tell the client nothing: the change may or may not survive.
+    /// ends at once, unless the session has finished: then it ends once the store says so. After an
+    /// error, tell the client nothing: the change may or may not survive.
     pub async fn saved(&self) -> Result<(), NotHere> {
         // The caller may have seen a change whose guard has not been dropped yet.
-        let touches = self
-            .gate()
-            .update(|usage| if usage.guards > 0 { usage.touch(false) } else { usage.touched });
+        let touches = self.gate().update(|usage| match usage.guards {
+            0 => usage.touches.count,
+            _ => usage.touches.touch(false),
+        });
         self.saved_up_to(touches).await
     }
 
@@ -136,11 +140,21 @@ impl<S> Handle<S> {
 
     /// Notes that the state may be different now, and returns the count of such moments.
     pub fn touch(&self, changes: bool) -> u64 {
-        self.gate().update(|usage| usage.touch(changes))
+        self.gate().update(|usage| usage.touches.touch(changes))
+    }
+
+    /// The same after an answer that was an error. A session that has given no other is not saved.
+    pub fn touch_after_error(&self, changes: bool) -> u64 {
+        self.gate().update(|usage| usage.touches.touch_after_error(changes))
+    }
+
+    /// For a session that has finished: ends once nothing of it is left in the store.
+    pub async fn removed(&self) -> Result<(), NotHere> {
+        self.saved_up_to(0).await
     }
 
     pub fn holds_replies(&self) -> bool {
-        self.gate().saves.borrow().hold != Hold::Never
+        self.gate().progress.borrow().hold != Hold::Never
     }
 
     pub async fn saved_up_to(&self, touches: u64) -> Result<(), NotHere> {
@@ -152,12 +166,14 @@ impl<S> Handle<S> {
 
     /// Ends when a move wants the guards back, or the session has left.
     pub async fn closing(&self) {
-        self.gate().when(|door| (!matches!(door.access, Access::Open(..))).then_some(())).await;
+        self.gate()
+            .when(|admission| (!matches!(admission.access, Access::Open(..))).then_some(()))
+            .await;
     }
 
     /// Like [`enter`](Self::enter), but takes no guard, and waits only for a move.
     pub async fn opened(&self) -> Result<(), NotHere> {
-        let found = |door: &Door| match &door.access {
+        let found = |admission: &Admission| match &admission.access {
             Access::Open(..) => Some(Ok(())),
             Access::Gone(departure) => Some(Err(departure.clone())),
             Access::Closed => None,
@@ -167,14 +183,14 @@ impl<S> Handle<S> {
 
     /// False if the session is not this server's to end.
     pub fn finish(&self) -> bool {
-        if self.gate().door.borrow().fence.is_some() {
+        if self.gate().admission.borrow().fence.is_some() {
             self.gate().finish();
         }
         self.is_finished()
     }
 
     pub fn is_finished(&self) -> bool {
-        self.gate().usage.lock().finished
+        self.gate().has_finished()
     }
 }
 
@@ -221,7 +237,7 @@ impl<S> Drop for Guard<'_, S> {
         self.gate.update(|usage| {
             usage.guards -= 1;
             if matches!(self.purpose, Purpose::Change | Purpose::Read) {
-                usage.touch(self.purpose == Purpose::Change);
+                usage.touches.touch(self.purpose == Purpose::Change);
             }
         });
     }

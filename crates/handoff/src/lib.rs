@@ -2,7 +2,7 @@
 //!
 //! A server implements [`Application`], serves a [`Host`] on its handoff port, and reaches its
 //! sessions through that host. `docs/handoff.md` describes the protocol for other languages.
-//! With the feature `store`, sessions can be saved in a bucket too: see `Host::with_store`.
+//! With the feature `store`, sessions can be saved in a store too: see `Host::with_store`.
 //!
 //! ```no_run
 //! use std::sync::atomic::{AtomicU64, Ordering};
@@ -46,8 +46,10 @@ mod credential;
 mod gate;
 mod handle;
 mod host;
+mod notice;
 mod roster;
 mod routes;
+mod storage;
 #[cfg(feature = "store")]
 mod store;
 
@@ -56,6 +58,8 @@ mod store;
 pub mod client;
 #[doc(hidden)]
 pub mod ledger;
+#[doc(hidden)]
+pub mod progress;
 #[doc(hidden)]
 pub mod relayed;
 #[doc(hidden)]
@@ -66,8 +70,13 @@ pub use bytes::Bytes;
 pub use credential::Credential;
 pub use handle::{Guard, Handle, NotHere};
 pub use host::Host;
+#[doc(hidden)]
+pub use notice::Notice;
 #[doc(inline)]
 pub use relayed::Relayed;
 #[cfg(feature = "store")]
 pub use store::{SavedSession, Saving, Store, StoreError};
+#[cfg(feature = "store")]
+#[doc(hidden)]
+pub use store::{folder, keeper, layout, saver};
 pub use wire::{Epoch, Fence};

@@ -111,6 +111,12 @@ impl Call {
         self.key.as_deref().unwrap_or(&self.name)
     }
 
+    /// Whether it gives a new Session its first server. Only then can the owner of an earlier
+    /// Session of the key be alive and still saving.
+    pub fn is_first(&self) -> bool {
+        self.state_epoch <= Epoch(1)
+    }
+
     pub fn fence(&self) -> Fence {
         self.fence.unwrap_or(Fence(self.epoch.0))
     }

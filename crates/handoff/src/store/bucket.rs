@@ -15,9 +15,11 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 
 use super::StoreError;
-use super::format;
-use super::keeper::{self, Folder};
+use super::folder::{self, Folder, FolderKeeper};
+use super::format::{self, Header};
+use super::keeper::Keeper;
 use super::layout::{Listing, Object};
+use crate::wire::{Basis, PoolId};
 
 /// Enough for a header with the longest key, all of it escaped.
 const HEADER_BYTES: u64 = 8 << 10;
@@ -157,8 +159,11 @@ impl Store {
                     start => start.map_err(unavailable)?,
                 },
             };
-            let (key, saved_at) =
-                format::peek(&start).map(|it| (it.key, it.saved_at.to_string())).unzip();
+            let header = format::peek(&start);
+            if header.as_ref().is_some_and(|header| header.removed) {
+                return Ok(None);
+            }
+            let (key, saved_at) = header.map(|it| (it.key, it.saved_at.to_string())).unzip();
             Ok(Some(SavedSession { key, saved_at, object: path.to_string(), bytes }))
         };
         let described = futures_util::stream::iter(newest).map(describe).buffered(READS_AT_ONCE);
@@ -174,19 +179,14 @@ impl Store {
     ) -> Result<Option<Bytes>, StoreError> {
         let folder = self.folder(namespace, pool, key);
         let Some(newest) = folder.list().await?.saves().next() else { return Ok(None) };
-        Ok(Some(keeper::read(&folder, newest).await?.1))
+        let (header, state) = folder::read(&folder, newest).await?;
+        Ok((!header.removed).then_some(state))
     }
 
     /// Removes a session, and says whether it had a save. A server that still has the session drops
     /// it at its next save.
     pub async fn forget(&self, namespace: &str, pool: &str, key: &str) -> Result<bool, StoreError> {
-        let folder = self.folder(namespace, pool, key);
-        let listing = folder.list().await?;
-        let had_a_save = listing.saves().next().is_some();
-        for object in listing.in_order_of_removal() {
-            folder.delete(object).await?;
-        }
-        Ok(had_a_save)
+        folder::forget(&self.folder(namespace, pool, key), &Header::now(key)).await
     }
 
     /// Removes a session's newest save alone, so that the one before it counts, and says whether
@@ -201,7 +201,14 @@ impl Store {
         let Some(newest) = folder.list().await?.saves().next() else { return Ok(false) };
         // The next owner then reports that changes were lost.
         folder.create(Object { kind: super::layout::Kind::Changed, ..newest }, &[]).await?;
-        folder.delete(newest).await.map(|()| true)
+        folder.delete(vec![newest]).await.map(|()| true)
+    }
+
+    /// For one owner of a session. A state that has been moved to it has a `basis`.
+    pub(super) fn keeper(&self, pool: &PoolId, key: &str, basis: Option<Basis>) -> Arc<dyn Keeper> {
+        let realm = u32::from_str_radix(&format::sha256(&[pool.uid.as_bytes()])[..8], 16);
+        let folder = self.folder(&pool.namespace, &pool.name, key);
+        Arc::new(FolderKeeper::new(folder, realm.unwrap_or_default(), basis))
     }
 
     #[cfg(test)]
@@ -231,12 +238,6 @@ pub(super) struct BucketFolder {
 impl BucketFolder {
     fn path(&self, object: Object) -> Path {
         self.path.clone().join(object.to_string())
-    }
-
-    /// In one request, if the store can. What a failure leaves is found again after the next save.
-    pub async fn prune(self, objects: Vec<Object>) {
-        let paths: Vec<_> = objects.into_iter().map(|object| Ok(self.path(object))).collect();
-        self.objects.delete_stream(futures_util::stream::iter(paths).boxed()).count().await;
     }
 }
 
@@ -278,11 +279,16 @@ impl Folder for BucketFolder {
         answer.bytes().await.map_err(unavailable)
     }
 
-    async fn delete(&self, object: Object) -> Result<(), StoreError> {
-        match self.objects.delete(&self.path(object)).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(unavailable(error)),
+    async fn delete(&self, objects: Vec<Object>) -> Result<(), StoreError> {
+        let paths: Vec<_> = objects.into_iter().map(|object| Ok(self.path(object))).collect();
+        let mut answers = self.objects.delete_stream(futures_util::stream::iter(paths).boxed());
+        while let Some(answer) = answers.next().await {
+            match answer {
+                Ok(_) | Err(object_store::Error::NotFound { .. }) => {}
+                Err(error) => return Err(unavailable(error)),
+            }
         }
+        Ok(())
     }
 
     fn describe(&self, object: Object) -> String {

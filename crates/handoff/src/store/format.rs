@@ -7,11 +7,24 @@ use serde::{Deserialize, Serialize};
 const MAGIC: &str = "sojourn-save";
 const VERSION: &str = "1";
 
+/// The line of JSON in a save.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Header {
+pub struct Header {
+    /// The session's key.
     pub key: String,
+    /// When its state was taken.
     pub saved_at: jiff::Timestamp,
+    /// It is a tombstone: the session was removed, and the state is empty.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub removed: bool,
+}
+
+impl Header {
+    /// For a state that is taken now.
+    pub fn now(key: &str) -> Self {
+        Self { key: key.to_owned(), saved_at: jiff::Timestamp::now(), removed: false }
+    }
 }
 
 pub(super) fn sha256(parts: &[&[u8]]) -> String {
@@ -83,6 +96,23 @@ mod tests {
             assert!(decode(&save.into()).is_err(), "bit {bit}");
         }
         assert!(decode(&[FIRST, b"\n"].concat().into()).is_err());
+    }
+
+    #[test]
+    fn no_input_makes_a_save_panic_or_open_as_another() {
+        use rand::{RngExt, SeedableRng};
+        let factor = std::env::var("SOJOURN_FUZZ").map_or(1, |factor| factor.parse().unwrap());
+        let mut random = rand::rngs::StdRng::seed_from_u64(1);
+        for _ in 0..5_000 * factor {
+            let mut save = FIRST.to_vec();
+            let at = random.random_range(0..save.len());
+            let end = save.len().min(at + random.random_range(0..40));
+            let length = random.random_range(0..8);
+            let noise = (0..length).map(|_| b"\n \"{}1\xff\0"[random.random_range(0..8)]);
+            save.splice(at..end, noise.collect::<Vec<_>>());
+            drop(peek(&save));
+            assert_eq!(decode(&save.clone().into()).is_ok(), save == FIRST);
+        }
     }
 
     #[test]

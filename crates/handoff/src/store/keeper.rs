@@ -1,228 +1,95 @@
-//! The rules by which a session's owners, of whom any may be paused for any time, share its folder.
+//! One owner's dealings with one session in a store, whatever kind of store that is.
 //!
-//! A new owner writes its claim and then lists the folder. An owner writes a save and then lists
-//! the folder. So of a save and a later owner's claim, at least one is seen by the other's writer:
-//! either the new owner reads the save, or the old one learns that it is deposed and tells no
-//! client that anything was saved. No name is written twice, so a late write replaces nothing.
+//! Beside a session's saves, a store has a *marker* for as long as clients have heard of a change
+//! that no save has. A marker that its owner has left behind tells the next owner of a loss.
 
 use bytes::Bytes;
 
 use super::StoreError;
-use super::format::{self, Header};
-use super::layout::{Kind, Listing, Object, Term};
+pub use super::format::Header;
+pub use crate::storage::Boxed;
 use crate::wire::{Basis, Fence};
 
-const CLAIM_TRIES: usize = 32;
+pub type Answer<'a, T> = Boxed<'a, Result<T, StoreError>>;
 
-/// One session's folder. Any request may fail, and may take effect all the same, at any later time.
-pub(super) trait Folder {
-    fn list(&self) -> impl Future<Output = Result<Listing, StoreError>> + Send;
-    /// False if there is such an object already.
-    fn create(
-        &self,
-        object: Object,
-        pieces: &[Bytes],
-    ) -> impl Future<Output = Result<bool, StoreError>> + Send;
-    fn get(&self, object: Object) -> impl Future<Output = Result<Bytes, StoreError>> + Send;
-    fn delete(&self, object: Object) -> impl Future<Output = Result<(), StoreError>> + Send;
-    /// What people know the object by.
-    fn describe(&self, object: Object) -> String;
+/// Any request may fail, and may take effect all the same, at any later time.
+///
+/// The [`Saver`](super::saver::Saver) makes at most one of `mark` and `unmark` at a time, one
+/// `prune`, and one of the others. A `load` or a `claim` comes first, and no marker is being
+/// written or deleted during one. [`StoreError::Outranked`] means that a later owner has claimed the
+/// session, and [`StoreError::Behind`] that nothing more of this state may be written.
+pub trait Keeper: Send + Sync {
+    /// Takes the session over, and reads its newest save. If it `waits`, then while the owner before
+    /// has a marker it gives `None`, and lets that owner's last save count. It is then called again.
+    fn load(&self, fence: Fence, waits: bool) -> Answer<'_, Option<Loaded>>;
+
+    /// Takes the session over for a state that is in memory, or fails with [`StoreError::Behind`].
+    /// Earlier owners' markers go with the first save after this, which is always written.
+    fn claim(&self, fence: Fence) -> Answer<'_, Basis>;
+
+    /// Once this has succeeded with [`Check::Always`], every later owner will have `state` or a
+    /// later one. It leaves this owner's marker, unless it [`is_last`](Save::is_last).
+    fn save<'a>(&'a self, header: &'a Header, state: Bytes, save: Save) -> Answer<'a, Saved>;
+
+    fn mark(&self) -> Answer<'_, ()>;
+
+    fn unmark(&self) -> Answer<'_, ()>;
+
+    /// Deletes what the last save has found to be obsolete. What a failure leaves is found again.
+    fn prune(&self) -> Boxed<'_, ()>;
+
+    /// Puts a tombstone in the session's place, and deletes all of its state.
+    fn remove<'a>(&'a self, tombstone: &'a Header) -> Answer<'a, ()>;
+
+    /// The last call for a session that has left this server in good order.
+    fn close(&self, parting: Parting) -> Boxed<'_, ()>;
+
+    /// Deletes the tombstone that [`remove`](Self::remove) made, which has stood for long enough.
+    fn expire(&self) -> Boxed<'_, ()>;
 }
 
-pub(super) struct Loaded {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Parting {
+    /// It has no next owner, and all that it had is saved.
+    Saved,
+    /// It has no next owner and no save, and is to leave nothing.
+    Blank,
+    Moved,
+}
+
+#[derive(Debug)]
+pub struct Loaded {
+    /// `None` after a tombstone too.
     pub save: Option<(Header, Bytes)>,
-    /// No earlier owner is known to have had more than that.
-    pub complete: bool,
+    /// An earlier owner has left its marker.
+    pub is_marked: bool,
+    pub had_an_owner: bool,
+    pub basis: Basis,
 }
 
-pub(super) struct Keeper<F> {
-    pub folder: F,
-
-    realm: u32,
-    generation: u32,
-    attempts: u32,
-    claim: Option<Term>,
-    /// The last term that the state in memory is known to have everything from.
-    basis: Option<Basis>,
-    written: u64,
-    /// The newest save, and the digest of the state in it.
-    saved: Option<(String, Object)>,
-    marked: bool,
-    #[cfg(test)]
-    pub ignores_the_fence: bool,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Save {
+    pub check: Check,
+    /// No change can follow, so the save takes the marker's place, even if a next owner is waiting.
+    pub is_last: bool,
 }
 
-impl<F: Folder> Keeper<F> {
-    pub fn new(folder: F, realm: u32, basis: Option<Basis>) -> Self {
-        Self {
-            folder,
-            attempts: 0,
-            realm,
-            generation: basis.map_or(0, |basis| basis.generation),
-            claim: None,
-            basis,
-            written: 0,
-            saved: None,
-            marked: false,
-            #[cfg(test)]
-            ignores_the_fence: false,
-        }
-    }
-
-    pub fn basis(&self) -> Basis {
-        self.basis.unwrap_or_default()
-    }
-
-    /// Takes the session over, and reads its newest save.
-    pub async fn load(&mut self, fence: Fence) -> Result<Loaded, StoreError> {
-        let (term, listing) = self.write_claim(fence).await?;
-        let newest = listing.saves().next();
-        let save = match newest {
-            Some(object) => Some(read(&self.folder, object).await?),
-            None => None,
-        };
-        let had_an_owner = listing.claims().any(|claim| claim.fence != term.fence);
-        let complete = had_an_owner && !listing.has_changed_since(newest);
-        // An owner in between could yet write a save that outranks this one, and lacks some of it.
-        let is_last_word = !listing
-            .claims()
-            .any(|claim| Some(claim) > newest.map(|save| save.term) && claim != term);
-        self.saved = save
-            .as_ref()
-            .filter(|_| complete && is_last_word)
-            .map(|(_, state)| format::sha256(&[state]))
-            .zip(newest);
-        (self.claim, self.basis) = (Some(term), Some(term.basis()));
-        Ok(Loaded { save, complete })
-    }
-
-    /// Once this succeeds, every later owner will have `state` or a later one. Returns what to delete.
-    pub async fn save(
-        &mut self,
-        fence: Fence,
-        header: &Header,
-        state: Bytes,
-    ) -> Result<Vec<Object>, StoreError> {
-        let term = self.term(fence).await?;
-        let digest = format::sha256(&[&state]);
-        let mut saved =
-            self.saved.take().filter(|(saved, _)| *saved == digest).map(|(_, object)| object);
-        loop {
-            let object = match saved.take() {
-                Some(object) => object,
-                None => {
-                    // The name is this attempt's alone, so an object that is there is this one.
-                    let object = self.next(term, Kind::Save);
-                    self.folder.create(object, &format::encode(header, state.clone())).await?;
-                    object
-                }
-            };
-            let listing = self.still_owned(term).await?;
-            // If the state is the one that was loaded, its writer may have added a later one since.
-            if object.term == term || listing.saves().next() == Some(object) {
-                (self.saved, self.marked) = (Some((digest, object)), false);
-                return Ok(listing.obsolete(term));
-            }
-        }
-    }
-
-    /// Lets a later owner know that the newest save is not all that there was.
-    pub async fn mark_changed(&mut self, fence: Fence) -> Result<(), StoreError> {
-        if !self.marked {
-            let term = self.term(fence).await?;
-            let object = self.next(term, Kind::Changed);
-            self.folder.create(object, &[]).await?;
-            self.marked = true;
-        }
-        Ok(())
-    }
-
-    /// Removes the session from the store.
-    pub async fn erase(&mut self, fence: Fence) -> Result<(), StoreError> {
-        let term = self.term(fence).await?;
-        let listing = self.folder.list().await?;
-        // With no claim at all, an earlier attempt has got that far.
-        if listing.claims().next_back().is_some_and(|last| last != term) {
-            return Err(StoreError::Outranked);
-        }
-        for object in listing.in_order_of_removal().into_iter().filter(|it| it.term <= term) {
-            self.folder.delete(object).await?;
-        }
-        Ok(())
-    }
-
-    /// The term for a state that is in memory, claimed now if need be.
-    async fn term(&mut self, fence: Fence) -> Result<Term, StoreError> {
-        if let Some(term) = self.claim.filter(|term| term.fence == fence) {
-            return Ok(term);
-        }
-        let (term, listing) = self.write_claim(fence).await?;
-        if self.basis.is_some_and(|basis| listing.is_ahead_of(basis)) && self.heeds_the_fence() {
-            return Err(StoreError::Behind);
-        }
-        (self.claim, self.basis, self.marked) = (Some(term), Some(term.basis()), false);
-        self.saved = None;
-        Ok(term)
-    }
-
-    async fn write_claim(&mut self, fence: Fence) -> Result<(Term, Listing), StoreError> {
-        for _ in 0..CLAIM_TRIES {
-            let term = Term {
-                generation: self.generation,
-                fence,
-                realm: self.realm,
-                attempt: self.attempts,
-            };
-            self.attempts += 1;
-            if !self.folder.create(Object::claim(term), &[]).await? {
-                continue;
-            }
-            let listing = self.folder.list().await?;
-            let last = listing.claims().next_back();
-            self.generation = match last {
-                Some(last) if last == term || !self.heeds_the_fence() => {
-                    return Ok((term, listing));
-                }
-                Some(last) if last > term && last.realm != term.realm => {
-                    last.generation.saturating_add(1)
-                }
-                Some(last) if last > term && last.fence <= fence => last.generation,
-                _ => return Err(StoreError::Outranked),
-            };
-            self.attempts = self
-                .attempts
-                .max(last.filter(|last| last.fence == fence).map_or(0, |last| last.attempt + 1));
-        }
-        Err(StoreError::Unavailable("other claims keep getting in the way".to_owned()))
-    }
-
-    /// A claim that has gone was removed by a later owner, who may have removed its own since.
-    async fn still_owned(&self, term: Term) -> Result<Listing, StoreError> {
-        let listing = self.folder.list().await?;
-        let is_last = listing.claims().next_back() == Some(term);
-        match is_last || !self.heeds_the_fence() {
-            true => Ok(listing),
-            false => Err(StoreError::Outranked),
-        }
-    }
-
-    fn next(&mut self, term: Term, kind: Kind) -> Object {
-        self.written += 1;
-        Object { term, number: self.written, kind }
-    }
-
-    fn heeds_the_fence(&self) -> bool {
-        #[cfg(test)]
-        return !self.ignores_the_fence;
-        #[cfg(not(test))]
-        true
-    }
+/// When a save has to make sure that its writer is still the owner, where that costs a request.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Check {
+    Always,
+    /// Not if the state is the same as last time.
+    IfWritten,
+    Never,
 }
 
-pub(super) async fn read(
-    folder: &impl Folder,
-    object: Object,
-) -> Result<(Header, Bytes), StoreError> {
-    let damaged = |flaw| StoreError::Damaged { name: folder.describe(object), flaw };
-    format::decode(&folder.get(object).await?).map_err(damaged)
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Saved {
+    /// The bytes that were written. `None` if the state was the same as last time.
+    pub written: Option<usize>,
+    pub is_checked: bool,
+    /// How many objects [`prune`](Keeper::prune) would delete.
+    pub obsolete: usize,
+    /// The owner before has set a marker since the load, so it had more than was loaded.
+    pub found_marker: bool,
 }

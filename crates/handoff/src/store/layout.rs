@@ -6,7 +6,7 @@ use crate::wire::{Basis, Fence};
 
 /// One owner's time with a session. Later terms sort higher.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Term {
+pub struct Term {
     /// Raised when a pool of the same name in another cluster, whose fences start anew, takes over.
     pub generation: u32,
     pub fence: Fence,
@@ -29,7 +29,7 @@ impl Term {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Kind {
+pub enum Kind {
     /// Begins a term. A save counts only while the claim of its term is there.
     Claim,
     /// Says that the state has changed since the save before.
@@ -38,7 +38,7 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Object {
+pub struct Object {
     pub term: Term,
     pub number: u64,
     pub kind: Kind,
@@ -47,6 +47,26 @@ pub(super) struct Object {
 impl Object {
     pub fn claim(term: Term) -> Self {
         Self { term, number: 0, kind: Kind::Claim }
+    }
+
+    /// Says that the pool of this realm has lost the folder to another. It is a claim at a fence
+    /// that no owner has, so it sorts below all real ones.
+    pub fn displaced(realm: u32) -> Self {
+        Self::claim(Term { generation: 0, fence: Fence(0), realm, attempt: 0 })
+    }
+
+    /// The save of a term that has no owner: a tombstone, or a state that was put in by a command.
+    /// Owners number theirs from 1.
+    pub fn imposed(term: Term) -> Self {
+        Self { term, number: 0, kind: Kind::Save }
+    }
+
+    pub fn is_imposed(self) -> bool {
+        self == Self::imposed(self.term)
+    }
+
+    pub fn is_displacement(self) -> bool {
+        self == Self::displaced(self.term.realm)
     }
 
     pub fn parse(name: &str) -> Option<Self> {
@@ -67,7 +87,9 @@ impl Object {
             realm: u32::from_str_radix(realm, 16).ok()?,
             attempt: attempt.parse().ok()?,
         };
+        // Another spelling of the same numbers could be listed, but neither read nor deleted.
         Some(Self { term, number: number.parse().ok()?, kind })
+            .filter(|object| object.to_string() == name)
     }
 }
 
@@ -84,7 +106,7 @@ impl fmt::Display for Object {
 }
 
 /// A folder's objects, in order.
-pub(super) struct Listing(Vec<Object>);
+pub struct Listing(Vec<Object>);
 
 /// The newest, and one to fall back on by hand.
 const SAVES_KEPT: usize = 2;
@@ -99,8 +121,19 @@ impl Listing {
         self.0.binary_search(&object).is_ok()
     }
 
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Object> {
+        self.0.iter().copied()
+    }
+
     pub fn claims(&self) -> impl DoubleEndedIterator<Item = Term> {
-        self.0.iter().filter(|object| object.kind == Kind::Claim).map(|object| object.term)
+        let is_claim = |object: &Object| object.kind == Kind::Claim && !object.is_displacement();
+        self.iter().filter(is_claim).map(|object| object.term)
+    }
+
+    /// The claims before `term` that have no save and no marker.
+    pub fn unused_claims(&self, term: Term) -> impl Iterator<Item = Object> {
+        let is_used = |claim| self.iter().any(|it| it.term == claim && it.kind != Kind::Claim);
+        self.claims().filter(move |&claim| claim < term && !is_used(claim)).map(Object::claim)
     }
 
     /// Newest first.
@@ -113,32 +146,68 @@ impl Listing {
     /// that basis has gone, then so may the saves that it knew, and any that is here is another's.
     pub fn is_ahead_of(&self, basis: Basis) -> bool {
         let has_gone = basis.claim.is_some() && !self.claims().any(|claim| claim.basis() == basis);
+        // An imposed save may lie below the fence of an owner that never reached the store.
+        let is_unheard_of = |save: Object| {
+            let Term { generation, fence, attempt, .. } = save.term;
+            let last = basis.last_claim().map(|claim| (basis.generation, claim));
+            save.is_imposed() && last.is_some_and(|last| (generation, (fence, attempt)) > last)
+        };
         let claim = basis.claim.unwrap_or((u32::MAX, u32::MAX));
         let is_later = |term: Term| {
             (term.generation, term.fence, (term.realm, term.attempt))
                 > (basis.generation, basis.fence, claim)
         };
-        self.saves().next().is_some_and(|newest| has_gone || is_later(newest.term))
+        self.saves()
+            .next()
+            .is_some_and(|newest| has_gone || is_later(newest.term) || is_unheard_of(newest))
     }
 
-    pub fn has_changed_since(&self, save: Option<Object>) -> bool {
-        self.0.iter().any(|object| object.kind == Kind::Changed && Some(*object) > save)
+    /// The markers that sort above `save`.
+    pub fn markers_since(&self, save: Option<Object>) -> impl Iterator<Item = Object> {
+        self.iter().filter(move |object| object.kind == Kind::Changed && Some(*object) > save)
     }
 
-    /// What the owner of `term` has no use for, once the newest save has all that it knows.
-    pub fn obsolete(&self, term: Term) -> Vec<Object> {
+    /// What the owner of `term` has no use for, once the newest save has all that earlier owners had.
+    pub fn obsolete(&self, term: Term, marker: Option<Object>) -> Vec<Object> {
         let kept: Vec<_> = self.saves().take(SAVES_KEPT).collect();
         let is_needed = |object: &Object| match object.kind {
+            Kind::Claim if object.is_displacement() => true,
             Kind::Claim => object.term == term || kept.iter().any(|save| save.term == object.term),
             Kind::Save => kept.contains(object),
-            Kind::Changed => false,
+            Kind::Changed => Some(*object) == marker,
         };
-        self.0.iter().copied().filter(|object| !is_needed(object)).collect()
+        self.iter().filter(|object| !is_needed(object)).collect()
     }
+}
 
-    /// Everything, in an order in which no older save is ever the newest that counts.
-    pub fn in_order_of_removal(mut self) -> Vec<Object> {
-        self.0.sort_by_key(|object| object.kind != Kind::Claim);
-        self.0
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn no_input_makes_a_name_panic_or_read_back_as_another() {
+        let factor = std::env::var("SOJOURN_FUZZ").map_or(1, |factor| factor.parse().unwrap());
+        let (mut random, mut accepted) = (StdRng::seed_from_u64(1), 0);
+        for _ in 0..5_000 * factor {
+            let mut name = b"0001-00000000000000004096-0a1b2c3d-0002-000000000007.changed".to_vec();
+            for _ in 0..random.random_range(1..4) {
+                let at = random.random_range(0..name.len());
+                let byte = b"0199f-+. \xff"[random.random_range(0..10)];
+                match random.random_range(0..3) {
+                    0 => name[at] = byte,
+                    1 => name.insert(at, byte),
+                    _ => drop(name.remove(at)),
+                }
+            }
+            let name = String::from_utf8_lossy(&name);
+            if let Some(object) = Object::parse(&name) {
+                assert_eq!(object.to_string(), name);
+                accepted += 1;
+            }
+        }
+        assert!(accepted > 100, "{accepted}");
     }
 }

@@ -1,21 +1,30 @@
 //! Saving sessions in a bucket, so that they outlive their servers and their Sessions.
 //!
-//! [`keeper`] has the rules by which owners share a bucket, [`saver`] says when to save, and
-//! [`bucket`] does the I/O. `docs/saving.md` describes what is stored.
+//! [`saver`] says when to save, and [`task`] carries that out through a [`keeper`]. [`folder`] has the
+//! rules by which owners share a bucket, and [`bucket`] does the I/O. `docs/storage.md` describes
+//! what is stored.
 
 mod bucket;
+#[doc(hidden)]
+pub mod folder;
 mod format;
-mod keeper;
-mod layout;
-mod saver;
+#[doc(hidden)]
+pub mod keeper;
+#[doc(hidden)]
+pub mod layout;
+mod memory;
+#[doc(hidden)]
+pub mod saver;
 #[cfg(test)]
 mod simulation;
+mod task;
 
 use std::str::FromStr;
 use std::time::Duration;
 
 pub use bucket::{SavedSession, Store};
 
+use super::wire::{Refusal, Refused};
 use super::{Application, Credential, Host};
 
 /// When a session that has changed is saved.
@@ -68,6 +77,25 @@ pub enum StoreError {
     /// Another owner has saved the session since this copy of its state was made.
     #[error("the store has a later state of the session than this server")]
     Behind,
+    /// Another pool of the same name, as in another cluster, has taken the session over.
+    #[error(
+        "another pool that uses this store has taken the session over. Give each pool a prefix of its own, or stop the other and run `sojourn saved unlock`"
+    )]
+    Taken,
+}
+
+impl StoreError {
+    /// What the operator is told when a session cannot be loaded for this reason.
+    #[doc(hidden)]
+    pub fn refusal(&self) -> Refusal {
+        let reason = match self {
+            Self::Damaged { .. } => Refused::Unloadable,
+            Self::Taken => Refused::Taken,
+            Self::Unusable(_) | Self::Unavailable(_) => Refused::StoreUnavailable,
+            Self::Outranked | Self::Behind => Refused::Failed,
+        };
+        reason.because(self)
+    }
 }
 
 impl<A: Application> Host<A> {
@@ -79,6 +107,10 @@ impl<A: Application> Host<A> {
         store: Store,
         saving: Saving,
     ) -> Self {
-        Self::with_storage(application, credential, Some(Box::new(saver::Policy { store, saving })))
+        Self::with_storage(
+            application,
+            credential,
+            Some(Box::new(task::Policy::new(store, saving))),
+        )
     }
 }

@@ -1,4 +1,4 @@
-//! Owners of one key, each running a real [`Keeper`], against a store whose requests are slow,
+//! Owners of one key, each running a real [`FolderKeeper`], against a store whose requests are slow,
 //! fail, or go unanswered and take effect later. Any owner may be paused at any step, for any time.
 //!
 //! The state is a list of numbered changes. Owners are handed out as the operator does it, each
@@ -16,9 +16,9 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::StoreError;
-use super::format::Header;
-use super::keeper::{Folder, Keeper};
-use super::layout::{Listing, Object};
+use super::folder::{Folder, FolderKeeper};
+use super::keeper::{Check, Header, Keeper, Save};
+use super::layout::{Listing, Object, Term};
 use crate::wire::{Basis, Fence};
 
 struct World {
@@ -35,12 +35,15 @@ struct World {
     /// The states that a move could carry.
     frozen: Vec<(Vec<u8>, Basis)>,
     violation: Option<String>,
+    /// Each owner is shown nothing of later ones.
+    ignores_the_fence: bool,
 }
 
 type Owner = Pin<Box<dyn Future<Output = ()>>>;
 
+/// With the last term that its user has written in.
 #[derive(Clone)]
-struct Shared(Arc<Mutex<World>>);
+struct Shared(Arc<Mutex<World>>, Arc<Mutex<Option<Term>>>);
 
 /// Lets any number of other steps happen first.
 async fn pause() {
@@ -96,12 +99,21 @@ impl Shared {
 
 impl Folder for Shared {
     async fn list(&self) -> Result<Listing, StoreError> {
-        self.request(None, |world| Some(Listing::new(world.objects.keys().copied().collect())))
-            .await
+        let own = *self.1.lock();
+        self.request(None, |world| {
+            let is_seen = |it: &Object| !world.ignores_the_fence || Some(it.term) <= own;
+            let own_claim = own.filter(|_| world.ignores_the_fence).map(Object::claim);
+            let seen = world.objects.keys().copied().filter(is_seen);
+            Some(Listing::new(seen.chain(own_claim).collect()))
+        })
+        .await
     }
 
     async fn create(&self, object: Object, pieces: &[Bytes]) -> Result<bool, StoreError> {
         let contents = Some(Bytes::from(pieces.concat()));
+        if !object.is_displacement() {
+            *self.1.lock() = Some(object.term);
+        }
         self.request(Some((object, contents.clone())), |world| Some(world.write(object, contents)))
             .await
     }
@@ -110,8 +122,11 @@ impl Folder for Shared {
         self.request(None, |world| world.objects.get(&object).cloned()).await
     }
 
-    async fn delete(&self, object: Object) -> Result<(), StoreError> {
-        self.request(Some((object, None)), |world| Some(world.write(object, None))).await.map(drop)
+    async fn delete(&self, objects: Vec<Object>) -> Result<(), StoreError> {
+        for object in objects {
+            self.request(Some((object, None)), |world| Some(world.write(object, None))).await?;
+        }
+        Ok(())
     }
 
     fn describe(&self, object: Object) -> String {
@@ -119,30 +134,40 @@ impl Folder for Shared {
     }
 }
 
-async fn own(mut keeper: Keeper<Shared>, mut fence: Fence, moved: Option<Vec<u8>>) {
+async fn own(keeper: FolderKeeper<Shared>, mut fence: Fence, moved: Option<Vec<u8>>) {
+    const CHECKED: Save = Save { check: Check::Always, is_last: false };
     let world = keeper.folder.clone();
-    let mut state = match moved {
-        Some(state) => state,
+    let (mut state, mut basis) = match moved {
+        Some(state) => (state, None),
         None => loop {
-            match keeper.load(fence).await {
-                Ok(loaded) => {
-                    break loaded.save.map(|(_, state)| state.to_vec()).unwrap_or_default();
+            match keeper.load(fence, false).await {
+                Ok(Some(loaded)) => {
+                    let state = loaded.save.map(|(_, state)| state.to_vec());
+                    break (state.unwrap_or_default(), Some(loaded.basis));
                 }
-                Err(StoreError::Unavailable(_)) => {}
+                Ok(None) | Err(StoreError::Unavailable(_)) => {}
                 Err(_) => return,
             }
         },
     };
-    let header = Header { key: "key".to_owned(), saved_at: jiff::Timestamp::UNIX_EPOCH };
+    let header = Header::now("key");
     loop {
+        let claimed = match basis.filter(|basis| basis.fence == fence) {
+            Some(basis) => basis,
+            None => match keeper.claim(fence).await {
+                Ok(claimed) => *basis.insert(claimed),
+                Err(StoreError::Unavailable(_)) => continue,
+                Err(_) => return,
+            },
+        };
         let (action, due) = (world.roll(24), world.0.lock().acknowledged.clone());
         if action == 0 {
             // Until this owner is known to be the last, the session is not its to end.
-            if keeper.save(fence, &header, state.clone().into()).await.is_ok() {
+            if keeper.save(&header, state.clone().into(), CHECKED).await.is_ok() {
                 let last = state.iter().copied().max().unwrap_or(0);
                 let void = world.0.lock().void_up_to.max(last);
                 world.0.lock().void_up_to = void;
-                while let Err(StoreError::Unavailable(_)) = keeper.erase(fence).await {}
+                while let Err(StoreError::Unavailable(_)) = keeper.remove(&header).await {}
             }
             return;
         }
@@ -151,38 +176,41 @@ async fn own(mut keeper: Keeper<Shared>, mut fence: Fence, moved: Option<Vec<u8>
             world.changes += 1;
             state.push(world.changes);
         }
-        if action == 7 {
-            drop(keeper.mark_changed(fence).await);
+        match action {
+            7 => drop(keeper.mark().await),
+            8 => drop(keeper.unmark().await),
+            9 => {
+                let unchecked = Save { check: Check::Never, is_last: false };
+                drop(keeper.save(&header, state.clone().into(), unchecked).await);
+            }
+            _ => {}
         }
-        let obsolete = match keeper.save(fence, &header, state.clone().into()).await {
-            Ok(obsolete) => obsolete,
+        match keeper.save(&header, state.clone().into(), CHECKED).await {
+            Ok(_) => {}
             Err(StoreError::Unavailable(_)) => continue,
             Err(_) => return,
-        };
+        }
         {
             let mut world = world.0.lock();
             world.check(&due, &state);
             let news: Vec<_> =
                 state.iter().copied().filter(|it| !world.acknowledged.contains(it)).collect();
             world.acknowledged.extend(news);
-            // Pruning runs beside the saves.
-            world.late.extend(obsolete.into_iter().map(|object| (object, None)));
         }
         match action {
             // It falls asleep.
             1 => return,
-            2 | 3 => {
-                return world.0.lock().frozen.push((state, keeper.basis()));
-            }
+            2 | 3 => return world.0.lock().frozen.push((state, claimed)),
             // A move is aborted.
             4 => fence.0 += 1,
+            10..16 => keeper.prune().await,
             _ => {}
         }
     }
 }
 
 fn run(seed: u64, ignores_the_fence: bool) -> Result<usize, String> {
-    let world = Shared(Arc::new(Mutex::new(World {
+    let world = Arc::new(Mutex::new(World {
         random: StdRng::seed_from_u64(seed),
         objects: BTreeMap::new(),
         late: Vec::new(),
@@ -192,12 +220,11 @@ fn run(seed: u64, ignores_the_fence: bool) -> Result<usize, String> {
         void_up_to: 0,
         frozen: Vec::new(),
         violation: None,
-    })));
-    let keeper = |realm, basis| {
-        let mut keeper = Keeper::new(world.clone(), realm, basis);
-        keeper.ignores_the_fence = ignores_the_fence;
-        keeper
-    };
+        ignores_the_fence,
+    }));
+    let world = Shared(world, Arc::default());
+    let keeper =
+        |realm, basis| FolderKeeper::new(Shared(world.0.clone(), Arc::default()), realm, basis);
     // Each with the step until which it is paused.
     let mut owners: Vec<(Owner, u64)> = Vec::new();
     let (mut fence, mut realm, mut context) = (50_000, 0, Context::from_waker(Waker::noop()));
@@ -240,11 +267,13 @@ fn run(seed: u64, ignores_the_fence: bool) -> Result<usize, String> {
         }
     }
     world.0.lock().has_faults = false;
-    let mut last = keeper(realm, None);
-    let mut load = std::pin::pin!(last.load(Fence(fence + 1000)));
+    // A pool that is new may take the folder over from any other.
+    let last = keeper(realm + 1, None);
+    world.0.lock().ignores_the_fence = false;
+    let mut load = last.load(Fence(fence + 1000), false);
     let loaded = loop {
         if let Poll::Ready(loaded) = load.as_mut().poll(&mut context) {
-            break loaded.map_err(|error| error.to_string())?;
+            break loaded.map_err(|error| error.to_string())?.ok_or("it waits")?;
         }
     };
     let mut world = world.0.lock();

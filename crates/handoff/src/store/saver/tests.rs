@@ -1,75 +1,241 @@
-//! What saving before each reply asks of a slow store, counted in saves and in objects.
+//! The saver's decisions, with a store and an application that answer when the test says.
 
-use futures_util::future::join_all;
-use object_store::memory::InMemory;
-use object_store::throttle::{ThrottleConfig, ThrottledStore};
+use bytes::Bytes;
 
 use super::*;
-use crate::store::keeper::Folder;
-use crate::wire::{PoolId, Verb};
-use crate::{Credential, Epoch, SessionInfo};
+use crate::progress::Touches;
+use crate::store::keeper::Loaded;
+use crate::wire::{Basis, Provenance};
 
-const ROUNDS: u64 = 12;
+const FENCE: Fence = Fence(7);
+const EVERY_5S: Saving = Saving::Every(Duration::from_secs(5));
 
-/// A server whose state is never the same twice.
-struct Restless;
-
-impl Application for Restless {
-    type Session = ();
-
-    async fn snapshot(&self, (): &()) -> Result<Bytes, BoxError> {
-        Ok(rand::random::<u128>().to_string().into())
-    }
-
-    async fn restore(&self, _: &SessionInfo, _: Option<Bytes>) -> Result<(), BoxError> {
-        Ok(())
-    }
+struct Bench {
+    saver: Saver,
+    view: View,
+    now: Duration,
+    /// What has been asked for and not answered.
+    pending: Vec<Action>,
+    /// A word for each request that a bucket bills.
+    billed: Vec<&'static str>,
 }
 
-/// Has `writers` clients each make [`ROUNDS`] changes, one after the reply to the other. Returns the
-/// number of saves that this took, and the most that were in the store at once.
-async fn write_with(writers: usize) -> (u64, usize) {
-    let slow =
-        ThrottleConfig { wait_put_per_call: Duration::from_millis(60), ..Default::default() };
-    let store = Store::over(ThrottledStore::new(InMemory::new(), slow));
-    let folder = store.folder("", "", "room");
-    let host = Host::with_store(Restless, Credential::new("token"), store, Saving::BeforeReply);
-    let call = Call {
-        name: "room".to_owned(),
-        epoch: Epoch(1),
-        instance: host.inventory().instance,
-        pool: Some(PoolId::default()),
-        ..Call::default()
-    };
-    host.obey("uid", Verb::Activate, &call).await.unwrap();
-    let room = host.session("room").await.unwrap();
+impl Bench {
+    fn loaded(saving: Saving, is_marked: bool) -> Self {
+        let basis = Basis { fence: FENCE, ..Basis::default() };
+        let loaded = Loaded { save: None, is_marked, had_an_owner: true, basis };
+        Self::new(saving, &Start::loaded(&loaded).0, Touches::default())
+    }
 
-    let writer = async |slowness| {
-        let mut most = 0;
-        for _ in 0..ROUNDS {
-            for _ in 0..slowness {
-                tokio::task::yield_now().await;
+    fn new(saving: Saving, start: &Start, touches: Touches) -> Self {
+        let presence = Presence::Serving(FENCE);
+        let mut bench = Self {
+            saver: Saver::new(saving, start, 1.0),
+            view: View { presence, touches, is_doomed: false, loss_recorded: false },
+            now: Duration::ZERO,
+            pending: Vec::new(),
+            billed: Vec::new(),
+        };
+        bench.poll();
+        bench
+    }
+
+    fn poll(&mut self) {
+        while let Some(action) = self.saver.poll(self.now, &self.view) {
+            match action {
+                Action::Disown => self.view.presence = Presence::Ended(FENCE),
+                action => self.pending.push(action),
             }
-            drop(room.enter().await.unwrap());
-            room.saved().await.unwrap();
-            most = most.max(folder.list().await.unwrap().saves().count());
         }
-        most
-    };
-    let most = join_all((0..writers).map(writer)).await.into_iter().max().unwrap();
-    (folder.list().await.unwrap().saves().next().unwrap().number, most)
+    }
+
+    fn touch(&mut self, changes: bool) -> u64 {
+        let touches = self.view.touches.touch(changes);
+        self.poll();
+        touches
+    }
+
+    fn turn(&mut self, presence: Presence) {
+        self.view.presence = presence;
+        self.poll();
+    }
+
+    fn pass(&mut self, seconds: f64) {
+        self.now += Duration::from_secs_f64(seconds);
+        self.poll();
+    }
+
+    fn answer(&mut self, outcome: Outcome) {
+        self.pending.remove(0);
+        self.saver.handle(self.now, outcome, &self.view);
+        self.poll();
+    }
+
+    /// Answers the oldest request as a healthy store would.
+    fn succeed(&mut self) {
+        let outcome = match &self.pending[0] {
+            Action::Store(Request::Claim(_)) => Outcome::Claimed(Ok(Basis::default())),
+            Action::Store(Request::Save(_, save)) => {
+                let changed = self.view.touches.changed > self.saver.progress.saved;
+                let is_checked =
+                    save.check == Check::Always || save.check == Check::IfWritten && changed;
+                self.billed.extend(changed.then_some("put"));
+                self.billed.extend(is_checked.then_some("list"));
+                Outcome::Saved(Ok(Saved { is_checked, ..Saved::default() }))
+            }
+            Action::Store(Request::Mark) => {
+                self.billed.push("mark");
+                Outcome::Marked(Ok(()))
+            }
+            Action::Store(Request::Unmark) => Outcome::Unmarked(Ok(())),
+            Action::Store(Request::Prune) => Outcome::Pruned,
+            Action::Store(Request::Remove) => Outcome::Removed(Ok(())),
+            _ => Outcome::Taken(Ok((self.view.touches.count, Bytes::new()))),
+        };
+        self.answer(outcome);
+    }
+
+    fn settle(&mut self) {
+        while !self.pending.is_empty() {
+            self.succeed();
+        }
+    }
+
+    fn releases(&self, touches: u64) -> Option<bool> {
+        let has_finished = matches!(self.view.presence, Presence::Finished(_));
+        self.saver.progress().releases(touches, has_finished)
+    }
 }
 
-#[tokio::test]
-async fn writers_who_come_back_one_by_one_share_a_save_and_old_saves_go_in_batches() {
-    let (saves, most) = write_with(8).await;
-    assert!(saves < ROUNDS * 3 / 2, "{saves} saves for {ROUNDS} rounds");
-    assert!((BUSY_PRUNING..=BUSY_PRUNING + 3).contains(&most), "{most}");
+fn away() -> StoreError {
+    StoreError::Unavailable("away".to_owned())
 }
 
-#[tokio::test]
-async fn a_lone_writers_old_saves_go_at_once() {
-    let (saves, most) = write_with(1).await;
-    assert_eq!(saves, ROUNDS);
-    assert!(most <= 3, "{most}");
+#[test]
+fn a_write_a_second_makes_at_most_8_billed_requests_in_any_30_seconds() {
+    let (mut bench, mut totals) = (Bench::loaded(EVERY_5S, false), vec![0]);
+    for _ in 0..300 {
+        bench.touch(true);
+        bench.settle();
+        assert_eq!(bench.saver.marker, Marker::Standing);
+        bench.pass(1.0);
+        bench.settle();
+        totals.push(bench.billed.len());
+    }
+    assert_eq!(totals.windows(31).map(|window| window[30] - window[0]).max(), Some(8));
+    bench.pass(5.0);
+    bench.settle();
+    assert_eq!(bench.saver.marker, Marker::Absent);
+}
+
+#[test]
+fn reads_before_reply_ask_the_store_only_now_and_then() {
+    let mut bench = Bench::loaded(Saving::BeforeReply, false);
+    for _ in 0..250 {
+        let read = bench.touch(false);
+        assert_eq!(bench.releases(read), None);
+        bench.settle();
+        assert_eq!(bench.releases(read), Some(true));
+        bench.pass(0.1);
+    }
+    assert_eq!(bench.billed, ["list", "list"]);
+}
+
+#[test]
+fn a_stopping_server_marks_what_a_slow_save_lets_through_and_nothing_else() {
+    let mut bench = Bench::loaded(EVERY_5S, false);
+    bench.view.is_doomed = true;
+    bench.poll();
+    let write = bench.touch(true);
+    assert_eq!((&bench.pending[..], bench.releases(write)), (&[Action::TakeState][..], None));
+    bench.pass(5.0);
+    assert_eq!(
+        (&bench.pending[1], bench.releases(write)),
+        (&Action::Store(Request::Mark), Some(true))
+    );
+}
+
+#[test]
+fn the_evidence_of_a_loss_stays_until_the_operator_has_recorded_it() {
+    let mut bench = Bench::loaded(Saving::BeforeReply, true);
+    bench.touch(true);
+    assert_eq!(bench.pending, [Action::Store(Request::Mark)]);
+    bench.settle();
+    bench.pass(60.0);
+    assert_eq!((bench.saver.marker, bench.saver.progress.saved), (Marker::Standing, 1));
+    bench.view.loss_recorded = true;
+    bench.poll();
+    assert_eq!(bench.pending, [Action::Store(Request::Unmark)]);
+}
+
+#[test]
+fn a_state_that_arrives_with_unsaved_changes_is_marked_before_it_is_saved() {
+    let moved = Provenance { unsaved: true, ..Provenance::default() };
+    let touches = Touches::new(Some(&moved), false);
+    let mut bench = Bench::new(Saving::BeforeReply, &Start::moved(&moved), touches);
+    bench.succeed();
+    assert_eq!(bench.pending, [Action::Store(Request::Mark), Action::TakeState]);
+}
+
+#[test]
+fn a_session_that_ends_is_saved_however_many_tries_that_takes() {
+    let mut bench = Bench::loaded(EVERY_5S, false);
+    bench.touch(true);
+    bench.settle();
+    bench.turn(Presence::Ended(FENCE));
+    for _ in 0..20 {
+        bench.succeed();
+        bench.answer(Outcome::Saved(Err(away())));
+        bench.pass(2.0);
+    }
+    assert!(!bench.saver.progress.stopped);
+    bench.settle();
+    assert_eq!((bench.saver.progress.stopped, bench.saver.progress.saved), (true, 1));
+}
+
+#[test]
+fn a_deposed_owner_makes_one_last_save_unless_the_session_was_removed() {
+    for (error, saves) in [(StoreError::Outranked, true), (StoreError::Behind, false)] {
+        let mut bench = Bench::loaded(EVERY_5S, false);
+        bench.touch(true);
+        bench.settle();
+        bench.pass(5.0);
+        bench.succeed();
+        bench.answer(Outcome::Saved(Err(error)));
+        assert_eq!((bench.pending.len(), bench.saver.progress.stopped), (saves.into(), !saves));
+    }
+}
+
+#[test]
+fn finishing_waits_for_a_save_on_its_way_and_is_confirmed_only_by_the_store() {
+    let mut bench = Bench::loaded(Saving::BeforeReply, false);
+    bench.touch(true);
+    bench.succeed();
+    bench.turn(Presence::Finished(FENCE));
+    assert_eq!(bench.pending.len(), 1);
+    bench.succeed();
+    bench.answer(Outcome::Removed(Err(away())));
+    assert_eq!(bench.releases(0), None);
+    bench.pass(1.0);
+    bench.settle();
+    assert_eq!(bench.releases(0), Some(true));
+}
+
+#[test]
+fn a_state_that_the_application_has_lost_is_never_written() {
+    let mut bench = Bench::loaded(Saving::BeforeReply, false);
+    let write = bench.touch(true);
+    bench.turn(Presence::Lost(FENCE));
+    bench.settle();
+    assert_eq!((bench.billed.len(), bench.releases(write)), (0, Some(false)));
+}
+
+#[test]
+fn a_session_that_has_only_answered_errors_is_never_saved() {
+    let mut bench = Bench::loaded(Saving::BeforeReply, false);
+    let error = bench.view.touches.touch_after_error(true);
+    assert_eq!(bench.releases(error), Some(true));
+    bench.view.touches.want_save();
+    bench.turn(Presence::Ended(FENCE));
+    assert_eq!((bench.pending.len(), bench.saver.progress.stopped), (0, true));
 }
