@@ -40,9 +40,11 @@ fn examples() -> PathBuf {
 }
 
 pub fn python(script: &str) -> Vec<String> {
-    [examples().join("python/bin/python"), checkout(script)]
-        .map(|path| path.display().to_string())
-        .into()
+    // The package comes from the checkout, since an installed copy could be stale.
+    let package = format!("PYTHONPATH={}", checkout("sdk/python/src").display());
+    let paths = [examples().join("python/bin/python"), checkout(script)];
+    let paths = paths.map(|path| path.display().to_string());
+    ["env".to_owned(), package].into_iter().chain(paths).collect()
 }
 
 pub fn hub() -> Vec<String> {
