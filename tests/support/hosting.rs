@@ -149,7 +149,8 @@ impl Space {
         }
     }
 
-    async fn ask_to_move(&self, session: &str, to: &str, status: &Value) {
+    /// The request holds while the session's epoch is the one in `status`.
+    pub async fn ask_to_move(&self, session: &str, to: &str, status: &Value) {
         let annotations = json!({ "sojourn.dev/move-to": format!("{to}@{}", status["epoch"]) });
         self.patch(session, json!({ "metadata": { "annotations": annotations } })).await;
     }
@@ -201,65 +202,5 @@ impl Space {
         )
         .await;
         self.until_placed().await;
-    }
-}
-
-/// SeaweedFS, with the bucket `saves`.
-pub struct S3 {
-    pub process: Process,
-    pub endpoint: String,
-    _turn: tokio::sync::MutexGuard<'static, ()>,
-}
-
-impl S3 {
-    pub const URL: &str = "s3://saves/prefix";
-    const CREDENTIALS: [(&str, &str); 2] =
-        [("AWS_ACCESS_KEY_ID", "tests"), ("AWS_SECRET_ACCESS_KEY", "not-a-secret")];
-
-    pub async fn start(space: &Space) -> Self {
-        // Its parts find each other by Unix sockets that are named after their ports alone, so two
-        // that run at once get mixed up, whatever their addresses.
-        static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-        let turn = ONE_AT_A_TIME.lock().await;
-        let (ip, folder, mut weed) = (loopback(), space.file("weed"), tool("weed"));
-        std::fs::create_dir(&folder).unwrap();
-        weed.current_dir(&folder).envs(Self::CREDENTIALS).args([
-            "server",
-            "-dir=.",
-            "-s3",
-            "-master.telemetry=false",
-            "-master.peers=none",
-        ]);
-        weed.args([format!("-ip={ip}"), format!("-ip.bind={ip}")]).args([
-            "-master.volumeSizeLimitMB=256",
-            "-volume.max=20",
-            "-volume.minFreeSpace=0",
-        ]);
-        let process = Process::start(&mut weed, &space.file("weed.log"));
-        let write = async || {
-            http()
-                .put(format!("http://{ip}:8888/buckets/saves/ready"))
-                .body("x".repeat(9999))
-                .send()
-                .await
-                .is_ok_and(|answer| answer.status().is_success())
-        };
-        until("SeaweedFS takes writes", write, |taken| *taken).await;
-        until_listening((ip, 8333)).await;
-        Self { process, endpoint: format!("http://{ip}:8333"), _turn: turn }
-    }
-
-    /// For the processes that use it.
-    pub fn environment(&self) -> Vec<(String, String)> {
-        let place = [
-            ("AWS_ENDPOINT", self.endpoint.as_str()),
-            ("AWS_ALLOW_HTTP", "true"),
-            ("AWS_TIMEOUT", "3s"),
-        ];
-        Self::CREDENTIALS
-            .into_iter()
-            .chain(place)
-            .map(|(name, value)| (name.to_owned(), value.to_owned()))
-            .collect()
     }
 }

@@ -8,11 +8,13 @@ mod browser;
 mod crowd;
 mod hosting;
 mod kubelet;
+mod logs;
 mod operator;
 mod plane;
 mod process;
 mod proxy;
 mod rooms;
+mod s3;
 mod space;
 mod stories;
 
@@ -22,14 +24,16 @@ use std::time::{Duration, Instant};
 
 pub use browser::{Browser, chromium};
 pub use crowd::{Crowd, Dialect, Door, Socket, close_code, connect};
-pub use hosting::{Gateway, ROUTE, S3, borrowed, command, hosted, hub, python};
+pub use hosting::{Gateway, ROUTE, borrowed, command, hosted, hub, python};
 pub use kubelet::{GATE, Kubelet};
+pub use logs::{Log, LogHost};
 pub use nix::sys::signal::Signal;
 pub use operator::{Metrics, Operator, prometheus};
 pub use plane::ControlPlane;
 pub use process::{Process, Ran, loopback, run, tool};
 pub use proxy::{Passage, Proxy, Treatment};
 pub use rooms::{Report, RoomServer, Writers};
+pub use s3::{Bucket, S3};
 pub use serde_json::{Value, json};
 pub use space::{Space, condition};
 

@@ -156,9 +156,13 @@ impl Process {
 
     /// The most memory that it has had at once, in MiB.
     pub fn peak_memory(&self) -> f64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+        self.peak_memory_if_running().expect("the process is running")
+    }
+
+    pub fn peak_memory_if_running(&self) -> Option<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        let line = status.lines().find(|line| line.starts_with("VmHWM:"))?;
+        Some(line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0)
     }
 
     /// The processor time that it has used.

@@ -27,6 +27,8 @@ pub struct Passage {
 pub enum Treatment {
     Pass,
     Delay(Duration),
+    /// Delivered after this long, even if its sender has given up by then.
+    Late(Duration),
     Throttle,
     /// Not delivered, but answered with this status and no body.
     Answer(u16),
@@ -104,6 +106,11 @@ impl Proxy {
         self.shared.seen.lock().clone()
     }
 
+    /// Like [`seen`](Self::seen), and forgets them.
+    pub fn take_seen(&self) -> Vec<Passage> {
+        std::mem::take(&mut self.shared.seen.lock())
+    }
+
     /// How many requests or answers have been swallowed under the present rule.
     pub fn swallowed(&self) -> usize {
         *self.shared.swallowed.lock()
@@ -122,7 +129,7 @@ async fn relay(shared: Arc<Shared>, client: Client, request: Request) -> Respons
     };
     let treatment = shared.rule.lock()(&passage);
     shared.seen.lock().push(passage);
-    let forward = async || match client.send(Request::from_parts(parts, body.into())).await {
+    let forward = async move || match client.send(Request::from_parts(parts, body.into())).await {
         Ok(answer) => answer.map(Body::new),
         Err(_) => StatusCode::BAD_GATEWAY.into_response(),
     };
@@ -131,6 +138,13 @@ async fn relay(shared: Arc<Shared>, client: Client, request: Request) -> Respons
         Treatment::Delay(delay) => {
             tokio::time::sleep(delay).await;
             return forward().await;
+        }
+        Treatment::Late(delay) => {
+            let delivery = tokio::spawn(async move {
+                tokio::time::sleep(delay).await;
+                forward().await
+            });
+            return delivery.await.unwrap_or_else(|_| StatusCode::BAD_GATEWAY.into_response());
         }
         Treatment::Throttle => {
             let status = json!({ "kind": "Status", "status": "Failure", "code": 429, "reason": "TooManyRequests", "message": "slow down" });
