@@ -65,14 +65,14 @@ components:
     token: {type: http, scheme: bearer, description: The key `token` of the Secret POOL-handoff.}
   responses:
     Refusal:
-      description: 400 BadRequest, 401 Unauthorized, 409 StaleEpoch or WrongStage, 410 WrongInstance, 500 Failed, 503 Draining.
+      description: 400 BadRequest, 401 Unauthorized, 409 StaleEpoch or WrongStage, 410 WrongInstance, 503 Draining, and 500 for the others. Unloadable, Taken and StoreUnavailable say that the session's save is at fault and not the server.
       content:
         application/json:
           schema:
             type: object
             required: [reason]
             properties:
-              reason: {enum: [BadRequest, Unauthorized, StaleEpoch, WrongStage, WrongInstance, Failed, Draining]}
+              reason: {enum: [BadRequest, Unauthorized, StaleEpoch, WrongStage, WrongInstance, Failed, Draining, Unloadable, Taken, StoreUnavailable]}
               message: {type: string}
   schemas:
     Id: {type: string, pattern: "^[A-Za-z0-9-]{1,64}$"}
@@ -89,6 +89,7 @@ components:
         key: {type: string, description: "spec.key, if there is one."}
         parameters: {type: object, additionalProperties: {type: string}, description: "spec.parameters, if there are any."}
         idleSeconds: {type: integer, description: Only for end.}
+        lossRecorded: {type: boolean, description: Whether the operator has recorded a loss for the state that began at stateEpoch.}
         pool: {type: object, required: [namespace, name, uid], properties: {namespace: {type: string}, name: {type: string}, uid: {type: string}}}
         peer:
           type: [object, "null"]
@@ -106,6 +107,7 @@ components:
         draining: {type: boolean, default: false, description: It wants to be emptied.}
         cursor: {type: integer, description: Present if the server answers requests for changes.}
         saves: {type: boolean, default: false, description: It looks for a save when it is given a session with no state.}
+        savesBeforeReply: {type: boolean, default: false, description: It tells no client of a change before its store has it.}
         sessions:
           type: array
           items:
@@ -121,6 +123,7 @@ components:
               connections: {type: integer}
               load: {type: number}
               unsaved: {type: string, description: Why its saves are failing.}
+              blank: {type: boolean, default: false, description: "It began from nothing, and has only ever answered with errors."}
               restored:
                 type: object
                 description: What the store had when its present state began.
@@ -128,3 +131,4 @@ components:
                 properties:
                   savedAt: {type: string, format: date-time, description: Left out if there was no save.}
                   complete: {type: boolean, description: "It had an earlier owner, and that is not known to have had a later state."}
+                  lost: {type: boolean, default: false, description: "The store shows that an earlier owner had more, and no call has had lossRecorded yet."}
