@@ -112,7 +112,8 @@ impl Controller {
 
         // 4. Place and move sessions.
         let mut effects = pending.effects;
-        if self.is_warm(now) {
+        self.finish_warming_up(now);
+        if self.phase != Phase::WarmingUp && self.is_configured() {
             effects.extend(std::iter::from_fn(|| self.sessions.poll()));
         }
         for effect in &mut effects {
@@ -254,14 +255,13 @@ impl Controller {
         self.objects.pool.as_ref().map(|pool| &pool.id.uid) == self.pool.uid.as_ref()
     }
 
-    fn is_warm(&mut self, now: Now) -> bool {
+    fn finish_warming_up(&mut self, now: Now) {
         let has_waited = now.elapsed >= WARM_UP || self.servers.are_all_probed();
         if self.phase == Phase::WarmingUp && has_waited && self.is_configured() {
             // Holds granted sessions where they are, before the algorithm can send them away.
             self.claims.advance(&self.objects.claims, &mut self.sessions, now);
             self.phase = Phase::Running;
         }
-        self.phase != Phase::WarmingUp && self.is_configured()
     }
 
     fn read_spec(&mut self) {
@@ -279,8 +279,8 @@ impl Controller {
                 name: self.pool.name.clone(),
                 uid: pool.id.uid.to_string(),
             });
-            let (policy, load_from) = (policy.clone(), spec.load_from.unwrap_or_default());
-            self.sessions.configure(Settings { policy, handoff_timeout, load_from, id });
+            let load_from = spec.load_from.unwrap_or_default();
+            self.sessions.configure(policy.clone(), Settings { handoff_timeout, load_from, id });
             self.claims.order = spec.claim_order.unwrap_or_default();
             self.pool.spec = Some(spec.clone());
         }

@@ -49,6 +49,28 @@ pub enum Step {
     Done,
 }
 
+impl Step {
+    /// The name in metrics and messages.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Intend => "Intend",
+            Self::Prepare => "Prepare",
+            Self::Freeze => "Freeze",
+            Self::Load => "Load",
+            Self::Commit => "Commit",
+            Self::Abort => "Abort",
+            Self::Activate => "Activate",
+            Self::Release => "Release",
+            Self::Done => "Done",
+        }
+    }
+
+    /// Says that this step failed for this cause.
+    pub fn explain(self, cause: &str) -> String {
+        format!("{}: {cause}", self.name())
+    }
+}
+
 /// `S` is whatever the caller knows a server by.
 #[derive(Debug)]
 pub struct Handoff<S> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::world::World;
-use super::{Load, Pool};
+use super::{Load, Pool, SessionId};
 
 /// A pool's load beside what no placement could improve on.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -53,11 +53,22 @@ impl Pool {
 
     /// How many servers of `capacity` would hold every session, those that wait included.
     pub fn servers_needed(&mut self, capacity: Load) -> usize {
-        let (world, _) = self.current();
+        self.servers_needed_for(capacity, |_| true)
+    }
+
+    /// The same for only the sessions that `count`.
+    pub(crate) fn servers_needed_for(
+        &self,
+        capacity: Load,
+        count: impl Fn(SessionId) -> bool,
+    ) -> usize {
+        let world = self.world();
         // A packing algorithm's own count is the one that can be reached.
         let packed = world.policy.algorithm.packs();
-        let unpacked =
-            world.sessions.ids().filter(|&session| !packed || world.home(session).is_none());
+        let unpacked = world
+            .sessions
+            .ids()
+            .filter(|&session| count(session) && (!packed || world.home(session).is_none()));
         let active =
             world.servers.iter().filter(|(_, server)| packed && !server.residents.is_empty());
         active.count()
@@ -70,11 +81,7 @@ impl Pool {
 }
 
 /// The servers that it takes to place `sessions`, largest first, filling one after the other.
-fn next_fit(
-    world: &World,
-    sessions: impl Iterator<Item = super::SessionId>,
-    capacity: Load,
-) -> usize {
+fn next_fit(world: &World, sessions: impl Iterator<Item = SessionId>, capacity: Load) -> usize {
     let mut counts = BTreeMap::<Load, usize>::new();
     sessions.for_each(|session| *counts.entry(world.least_load(session)).or_default() += 1);
     let (mut servers, mut room) = (0, None::<Load>);

@@ -387,6 +387,11 @@ impl Pool {
         strategy.plan(world, session, entry.bound_for.map(|(to, _)| to).or(entry.home)?.server)
     }
 
+    /// Its atlas may be out of date.
+    pub(super) fn world(&self) -> &World {
+        &self.world
+    }
+
     pub(super) fn current(&mut self) -> (&World, &dyn Strategy) {
         self.refresh();
         (&self.world, &*self.dispatcher.strategy)

@@ -107,7 +107,7 @@ impl Scaling {
         &mut self,
         spec: &ServerPoolSpec,
         servers: &Servers,
-        sessions: &mut Sessions,
+        sessions: &Sessions,
         objects: &Objects,
         now: Duration,
     ) -> Option<Effect> {

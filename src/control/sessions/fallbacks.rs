@@ -3,12 +3,10 @@
 //! From the load until somebody serves the session again, both ends of a move have its state. So
 //! whichever of them is made the owner, the other can still stand in for it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::api::SessionStatus;
 use crate::control::process::Process;
-use crate::engine::SessionId;
 use crate::handoff::Epoch;
 
 /// A copy that is frozen at the source of a move, or loaded at its target.
@@ -29,54 +27,47 @@ enum Origin {
     Other,
 }
 
+/// The copies of one session's state.
 #[derive(Default)]
-pub(super) struct Fallbacks(BTreeMap<SessionId, Vec<Fallback>>);
+pub(super) struct Fallbacks(Vec<Fallback>);
 
 impl Fallbacks {
-    pub fn of(&self, session: SessionId) -> &[Fallback] {
-        self.0.get(&session).map_or(&[], Vec::as_slice)
+    pub fn iter(&self) -> impl Iterator<Item = &Fallback> {
+        self.0.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// The source of the move at `epoch`, if its copy is [intact](Fallback::is_intact_at).
-    pub fn intact(&self, session: SessionId, epoch: Epoch) -> Option<&Process> {
-        let mut all = self.of(session).iter();
-        Some(&all.find(|fallback| fallback.is_intact_at(epoch))?.keeper)
+    pub fn intact(&self, epoch: Epoch) -> Option<&Process> {
+        Some(&self.iter().find(|fallback| fallback.is_intact_at(epoch))?.keeper)
     }
 
-    /// This operator has seen the move at `epoch` through its load.
-    pub fn loaded(
-        &mut self,
-        session: SessionId,
-        [source, target]: [&Arc<Process>; 2],
-        epoch: Epoch,
-    ) {
+    /// Notes that this operator has seen the move at `epoch` through its load.
+    pub fn loaded(&mut self, source: &Arc<Process>, target: &Arc<Process>, epoch: Epoch) {
         let own_source = Origin::OwnSource { has_called: false };
         for (keeper, origin) in [(source, own_source), (target, Origin::Other)] {
-            self.insert(session, Fallback { keeper: keeper.clone(), epoch, origin });
+            self.insert(Fallback { keeper: keeper.clone(), epoch, origin });
         }
     }
 
-    /// An inventory lists a copy, perhaps before `status` shows its move. Says whether that is news.
-    pub fn found(
-        &mut self,
-        session: SessionId,
-        status: &SessionStatus,
-        keeper: &Arc<Process>,
-        epoch: Epoch,
-    ) -> bool {
+    /// Adds a copy that an inventory lists, perhaps before `status` shows its move. Says whether
+    /// that is news.
+    pub fn add(&mut self, status: &SessionStatus, keeper: &Arc<Process>, epoch: Epoch) -> bool {
         let found = Fallback { keeper: keeper.clone(), epoch, origin: Origin::Other };
         let is_known = |known: &Fallback| known.epoch >= epoch && known.keeper.is(&keeper.holder);
-        let is_news = found.is_of_use(status) && !self.of(session).iter().any(is_known);
+        let is_news = found.is_of_use(status) && !self.iter().any(is_known);
         if is_news {
-            self.insert(session, found);
+            self.insert(found);
         }
         is_news
     }
 
-    /// Says whether a call to activate the target of this operator's move at `epoch` can have arrived.
-    pub fn set_called(&mut self, session: SessionId, epoch: Epoch, can_have_arrived: bool) {
-        let all = self.0.get_mut(&session).into_iter().flatten();
-        for fallback in all.filter(|fallback| fallback.epoch == epoch) {
+    /// Notes whether a call to activate the target of this operator's move at `epoch` can have arrived.
+    pub fn set_called(&mut self, epoch: Epoch, can_have_arrived: bool) {
+        for fallback in self.0.iter_mut().filter(|fallback| fallback.epoch == epoch) {
             if let Origin::OwnSource { has_called } = &mut fallback.origin {
                 *has_called = can_have_arrived;
             }
@@ -84,30 +75,23 @@ impl Fallbacks {
     }
 
     /// The session has been served at `epoch`. That news may be older than a later move's copies.
-    pub fn served(&mut self, session: SessionId, epoch: Epoch) {
-        self.retain(session, |fallback| fallback.epoch > epoch);
+    pub fn served(&mut self, epoch: Epoch) {
+        self.retain(|fallback| fallback.epoch > epoch);
     }
 
-    pub fn status_changed(&mut self, session: SessionId, status: &SessionStatus) {
-        self.retain(session, |fallback| fallback.is_of_use(status));
+    pub fn status_changed(&mut self, status: &SessionStatus) {
+        self.retain(|fallback| fallback.is_of_use(status));
     }
 
-    pub fn forget(&mut self, session: SessionId) {
-        self.0.remove(&session);
+    fn insert(&mut self, fallback: Fallback) {
+        self.0.retain(|other| !other.keeper.is(&fallback.keeper.holder));
+        self.0.push(fallback);
     }
 
-    fn insert(&mut self, session: SessionId, fallback: Fallback) {
-        let all = self.0.entry(session).or_default();
-        all.retain(|other| !other.keeper.is(&fallback.keeper.holder));
-        all.push(fallback);
-    }
-
-    fn retain(&mut self, session: SessionId, keep: impl Fn(&Fallback) -> bool) {
-        let Some(all) = self.0.get_mut(&session) else { return };
-        all.retain(keep);
-        if all.is_empty() {
-            self.forget(session);
-        }
+    /// Nearly all sessions have no copy, and those should hold no memory for one.
+    fn retain(&mut self, keep: impl Fn(&Fallback) -> bool) {
+        self.0.retain(keep);
+        self.0.shrink_to_fit();
     }
 }
 

@@ -4,376 +4,200 @@
 //! where they are. The stored status always wins. A decision is assumed in the engine, written
 //! conditionally, and confirmed when the write is seen; a status that says anything unexpected is
 //! simply adopted.
+//!
+//! Each session is in one [`State`](state::State):
+//!
+//! ```text
+//!                  ┌─────────┐ ◀──▶ Interrupted
+//!  Unreadable ◀──▶ │         │           ▼
+//!                  │ Resting │ ◀────▶ Moving
+//!   Restating ◀──▶ │         │           │
+//!       │          └─────────┘           │
+//!       │               ▲                │
+//!       │               ▼                │
+//!       └────────▶ BackingOff ◀──────────┘
+//! ```
+//!
+//! | State | Is left | For |
+//! |---|---|---|
+//! | `Resting` | when the engine assigns it, its owner does not serve it, or a copy has to stand in | `Moving` |
+//! | | when its status is out of date | `Restating` |
+//! | | when it is a suspect that has to wait its turn | `BackingOff` |
+//! | | when its status shows a move, or cannot be read | `Interrupted`, `Unreadable` |
+//! | `Unreadable` | when its status can be read again | `Resting` |
+//! | `Interrupted` | once it is known whether its owner lives | `Moving` |
+//! | `Moving` | when its script has run out | `Resting`; after a failure, `BackingOff` |
+//! | | when it has to go back to its source | `Moving`, anew |
+//! | `Restating` | when the write is answered, or refused | `Resting`, `BackingOff` |
+//! | | when a copy turns up that can stand in | `Moving` |
+//! | `BackingOff` | when its time is up, or its server dies or begins to drain | `Resting` |
+//! | any | when somebody else changes who owns it | `Resting` |
+//!
+//! [`Sessions`] turns what happens to the pool into [`Input`]s for single sessions. [`machine`] takes
+//! each input through one step, which leaves its actions in the [`outbox`].
 
+mod context;
+mod demand;
 mod dirty;
 mod draft;
 mod endings;
 mod failures;
 mod fallbacks;
+mod inventory;
+mod machine;
 mod measures;
-mod moves;
-mod operation;
+mod moving;
+mod outbox;
 mod processes;
-mod repair;
+mod questions;
 mod requests;
 mod rescue;
 mod restate;
+mod resting;
+mod service;
+mod session;
 mod sites;
 mod slots;
+mod state;
 mod suspects;
-mod sync;
 mod table;
 #[cfg(test)]
 mod tests;
-mod unserved;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use dirty::Dirty;
-use endings::Endings;
-use fallbacks::Fallbacks;
-use operation::InFlight;
-use processes::Processes;
+use context::Context;
+pub use context::Settings;
+use machine::Input;
+pub use outbox::Outcome;
+use requests::Requests;
+use session::Session;
 use slots::Slots;
-use suspects::Suspects;
 use table::Table;
 
-use super::effect::{Effect, Report};
+use super::effect::{Effect, Ticket};
+use super::event::{CallFailure, Observation, Written};
 use super::process::Process;
+use super::records::SessionRecord;
 use super::time::Now;
-use crate::api::{Holder, LoadFrom, SessionPhase};
-use crate::engine::{
-    Assignment, Availability, Decision, Gauges, Load, Mobility, Obstacle, Offer, Policy, Pool,
-    SessionId, Usage,
-};
-use crate::handoff::wire::PoolId;
+use crate::api::Holder;
+use crate::api::reason::{ConditionType, WarningReason};
+use crate::engine::{Decision, Offer, Policy, SessionId};
+use crate::handoff::wire::{Finished, Inventory, Verb};
 
 /// Status writes in flight. More gains the API server nothing.
 const WRITE_WINDOW: usize = 32;
 /// Optional work stops at this many, so that a new session never queues behind much of it.
 const OPTIONAL_WRITE_WINDOW: usize = 3;
 
-pub struct Settings {
-    pub policy: Policy,
-    /// How long a handoff may take, if the pool has them.
-    pub handoff_timeout: Option<Duration>,
-    pub load_from: LoadFrom,
-    /// What servers are told of the pool.
-    pub id: Option<PoolId>,
-}
-
-/// How a session's calls went, which is evidence about servers. These go by their UIDs.
-pub enum Outcome {
-    Arrived {
-        server: String,
-    },
-    /// It was called to take a session, and did not.
-    NotTaken {
-        server: String,
-        session: SessionId,
-        cause: String,
-    },
-    Unanswered {
-        server: String,
-    },
-    /// Of a move with a handoff.
-    MoveEnded {
-        from: String,
-        to: String,
-        failure: Option<String>,
-    },
-}
-
 pub struct Sessions {
-    engine: Pool,
-    processes: Processes,
     table: Table,
-    dirty: Dirty,
-    in_flight: InFlight,
+    context: Context,
     slots: Slots,
-    suspects: Suspects,
-    fallbacks: Fallbacks,
-    endings: Endings,
-    /// The sessions whose status may show a move that no operation here is driving.
-    interrupted: BTreeSet<SessionId>,
-    /// The sessions that may have a request for a move.
-    requests: BTreeSet<SessionId>,
+    requests: Requests,
     /// The time of the latest loss that any status has told of.
     last_loss: Option<Timestamp>,
-    /// More pods are coming for the sessions that lack room.
-    expects_pods: bool,
-    effects: VecDeque<Effect>,
-    outcomes: Vec<Outcome>,
-    /// Marks the moves that this operator begins.
-    operator: u64,
-    now: Now,
-    handoff_timeout: Option<Duration>,
-    load_from: LoadFrom,
-    pool: Option<PoolId>,
-    /// The server that last answered has a store, so a crash may have lost nothing.
-    saving: bool,
-    /// Says that there is no pool, if there is none. Its sessions are then only marked as pending.
-    missing_pool: Option<String>,
-    stopping: bool,
 }
 
 impl Sessions {
     pub(super) fn new(operator: u64) -> Self {
-        let policy = Policy::default();
+        let context = Context::new(operator);
         Self {
-            slots: Slots::new(policy.slot),
-            engine: Pool::new(policy),
-            processes: Processes::default(),
             table: Table::default(),
-            dirty: Dirty::default(),
-            in_flight: InFlight::default(),
-            suspects: Suspects::default(),
-            fallbacks: Fallbacks::default(),
-            endings: Endings::default(),
-            interrupted: BTreeSet::new(),
-            requests: BTreeSet::new(),
+            slots: Slots::new(context.engine.policy().slot),
+            context,
+            requests: Requests::default(),
             last_loss: None,
-            expects_pods: false,
-            effects: VecDeque::new(),
-            outcomes: Vec::new(),
-            operator,
-            now: Now::default(),
-            handoff_timeout: None,
-            load_from: LoadFrom::default(),
-            pool: None,
-            saving: false,
-            missing_pool: None,
-            stopping: false,
         }
     }
 
     /// For the sessions of a pool that does not exist.
     pub(super) fn without_pool(name: &str) -> Self {
-        let message = format!("there is no ServerPool {name:?} in this namespace: create it");
-        Self { missing_pool: Some(message), ..Self::new(0) }
+        let mut sessions = Self::new(0);
+        sessions.context.missing_pool =
+            Some(format!("there is no ServerPool {name:?} in this namespace: create it"));
+        sessions
     }
 
-    pub(super) fn configure(
-        &mut self,
-        Settings { policy, handoff_timeout, load_from, id }: Settings,
-    ) {
-        let (old, slot_ends) = (self.engine.policy(), self.now.elapsed + policy.slot);
-        match self.engine.slot() {
-            0 if old.slot != policy.slot => self.slots = Slots::new(slot_ends),
-            _ => self.slots.end_by(slot_ends),
+    pub(super) fn configure(&mut self, policy: Policy, settings: Settings) {
+        let context = &mut self.context;
+        let now = context.now.elapsed;
+        let old = context.engine.policy();
+        match context.engine.slot() {
+            0 if old.slot != policy.slot => self.slots = Slots::new(now + policy.slot),
+            _ => self.slots.end_by(now + policy.slot),
         }
-        if (&old.sites, old.algorithm) != (&policy.sites, policy.algorithm) {
-            self.table.iter().for_each(|(session, _)| self.dirty.mark(session, self.now.elapsed));
+        if old.sites != policy.sites || old.algorithm != policy.algorithm {
+            self.table.iter().for_each(|session| context.dirty.mark(session.id, now));
         }
-        self.handoff_timeout = handoff_timeout;
-        self.pool = id;
-        self.engine.set_policy(policy);
-        if std::mem::replace(&mut self.load_from, load_from) != load_from {
-            for session in self.table.iter().map(|(session, _)| session).collect::<Vec<_>>() {
-                self.weigh(session);
-            }
-        }
-    }
-
-    pub(super) fn set_servers(&mut self, servers: impl Iterator<Item = (Process, Offer)>) {
-        for server in self.processes.set_members(&mut self.engine, servers) {
-            for session in self.engine.sessions_on(server).collect::<Vec<_>>() {
-                self.adopt(session);
-            }
-        }
-        self.stop_waiting_in_vain();
-    }
-
-    /// The answer to [`Effect::Verify`].
-    pub(super) fn verified(&mut self, holder: Holder, gone: bool) {
-        if self.processes.verified(&mut self.engine, holder, gone, self.now.elapsed) {
-            self.stop_waiting_in_vain();
+        context.engine.set_policy(policy);
+        let old = std::mem::replace(&mut context.settings, settings);
+        if old.load_from != context.settings.load_from {
+            self.table.iter().for_each(|session| demand::weigh(session, context));
         }
     }
 
     /// Moves the clock on, and begins a turn.
     pub(super) fn advance(&mut self, now: Now) {
-        self.now = now;
-        while let Some(ticket) = self.in_flight.pop_timer(now.elapsed) {
-            self.timer_rang(ticket);
+        self.context.now = now;
+        while let Some(ticket) = self.context.outbox.pop_timer(now.elapsed) {
+            self.answer(ticket, Input::TimerRang);
         }
-        let in_doubt = self.processes.take_due_to_verify(now.elapsed);
-        self.effects.extend(in_doubt.map(|holder| Effect::Verify {
-            holder,
-            endpoint: None,
-            is_down: false,
-        }));
-        let ended = self.slots.advance(now.elapsed, self.engine.policy().slot);
+        let context = &mut self.context;
+        for holder in context.processes.take_due_to_verify(now.elapsed) {
+            context.outbox.verify(holder);
+        }
+        let ended = self.slots.advance(now.elapsed, context.engine.policy().slot);
         if ended > 0 {
-            self.engine.end_slots(ended);
-            self.processes.sweep(&mut self.engine);
-            self.engine.start_slot();
-            self.repeat_requests();
+            context.engine.end_slots(ended);
+            context.processes.sweep(&mut context.engine);
+            context.engine.start_slot();
+            self.requests.repeat(&self.table, context);
         }
     }
 
     /// When [`advance`](Self::advance) next has something to do.
     pub(super) fn next_deadline(&self) -> Duration {
-        let dirty = self.dirty.next_due().filter(|due| *due > self.now.elapsed);
-        let others = [self.in_flight.next_timer(), self.processes.next_to_verify(), dirty];
-        others.into_iter().flatten().fold(self.slots.next_deadline(self.now.elapsed), Duration::min)
+        let Context { dirty, outbox, processes, now, .. } = &self.context;
+        let dirty = dirty.next_due().filter(|due| *due > now.elapsed);
+        let others = [outbox.next_timer(), processes.next_to_verify(), dirty];
+        others.into_iter().flatten().fold(self.slots.next_deadline(now.elapsed), Duration::min)
     }
 
     /// The next effect. Urgent work comes first, and optional work only while few writes are in flight.
     pub(super) fn poll(&mut self) -> Option<Effect> {
-        let now = self.now.elapsed;
-        if !self.stopping
-            && let Some(session) = self.endings.next(self.now)
-        {
-            return Some(Effect::Delete(self.table[session].record.id.clone()));
+        if self.context.stopping {
+            return self.context.outbox.effects.pop_front();
         }
-        while self.effects.is_empty() && !self.stopping && self.in_flight.writes < WRITE_WINDOW {
-            if let Some(session) = self.next_interrupted() {
-                self.end_interrupted_move(session);
-            } else if let Some(decision) = self.engine.poll_required() {
+        if let Some(id) = self.context.endings.next(self.context.now) {
+            return Some(Effect::Delete(self.table[id].record.id.clone()));
+        }
+        let now = self.context.now.elapsed;
+        while self.context.outbox.effects.is_empty() && self.table.writes() < WRITE_WINDOW {
+            if let Some(id) = self.next_interrupted() {
+                self.step(id, Input::MayEndMove);
+            } else if let Some(decision) = self.context.engine.poll_required() {
                 self.carry_out(&decision);
-            } else if let Some(session) = self.dirty.pop_urgent(now) {
-                self.restate(session);
-            } else if self.in_flight.writes >= OPTIONAL_WRITE_WINDOW {
+            } else if let Some(id) = self.context.dirty.pop_urgent(now) {
+                self.step(id, Input::MayRestate);
+            } else if self.table.writes() >= OPTIONAL_WRITE_WINDOW {
                 break;
-            } else if let Some(decision) = self.engine.poll_optional(&mut self.slots.looks) {
+            } else if let Some(decision) = self.context.engine.poll_optional(&mut self.slots.looks)
+            {
                 self.carry_out(&decision);
             } else {
-                let session = self.dirty.pop_later(now)?;
-                self.restate(session);
+                let id = self.context.dirty.pop_later(now)?;
+                self.step(id, Input::MayRestate);
             }
         }
-        self.effects.pop_front()
+        self.context.outbox.effects.pop_front()
     }
 
     pub(super) fn take_outcomes(&mut self) -> Vec<Outcome> {
-        std::mem::take(&mut self.outcomes)
-    }
-
-    /// Asks for one session to be moved from any of `sources` to `target`, and says whether there
-    /// is one that could be. Each `attempt` takes another, in case the last was at fault itself.
-    pub(super) fn send_one<'a>(
-        &mut self,
-        sources: impl Iterator<Item = &'a str>,
-        target: &str,
-        attempt: usize,
-    ) -> bool {
-        let Some(target) = self.processes.member(target).filter(|_| self.handoff_timeout.is_some())
-        else {
-            return false;
-        };
-        let sources = sources.filter_map(|uid| self.processes.member(uid));
-        let mut sessions: Vec<_> =
-            sources.flat_map(|source| self.engine.sessions_on(source)).collect();
-        sessions.retain(|&session| {
-            self.engine.demand(session).mobility != Mobility::Never
-                && self.suspects.quarantine(session).is_none()
-                && self.engine.exclusion(session, target).is_none()
-        });
-        let any = !sessions.is_empty();
-        sessions.retain(|&session| self.table[session].operation.is_none());
-        if let Some(index) = attempt.checked_rem(sessions.len()) {
-            // The hard rules have just been checked.
-            let _ = self.engine.request_move(sessions[index], target);
-        }
-        any
-    }
-
-    /// Whether a session is on its way to the server with this UID, or is being activated there.
-    pub(super) fn is_moving_to(&self, uid: &str) -> bool {
-        self.table
-            .operations()
-            .filter_map(|(_, operation)| operation.script())
-            .any(|script| script.winner().holder.uid == uid)
-    }
-
-    /// The name of the first of these servers whose sessions would not all find room elsewhere.
-    pub(super) fn undrainable<'a>(&self, uids: impl Iterator<Item = &'a str>) -> Option<&str> {
-        let server =
-            self.engine.undrainable(uids.filter_map(|uid| self.processes.member(uid))).next()?;
-        Some(&self.processes.get(server).holder.name)
-    }
-
-    pub(super) fn expect_pods(&mut self, expects: bool) {
-        if std::mem::replace(&mut self.expects_pods, expects) != expects {
-            for (session, _) in self.table.iter().filter(|(_, entry)| entry.obstacle.is_some()) {
-                self.dirty.mark_urgent(session, self.now.elapsed);
-            }
-        }
-    }
-
-    /// Whether the server with this UID has more sessions to drain than the others have room for.
-    pub(super) fn has_nowhere_to_drain(&self, uid: &str) -> bool {
-        self.undrainable([uid].into_iter()).is_some()
-    }
-
-    /// Whether the server with this UID is known to have no running process.
-    pub(super) fn is_down(&self, uid: &str) -> bool {
-        self.processes
-            .member(uid)
-            .is_some_and(|server| self.engine.offer(server).availability == Availability::Gone)
-    }
-
-    pub fn last_loss(&self) -> Option<Timestamp> {
-        self.last_loss
-    }
-
-    pub fn quarantined(&self) -> usize {
-        self.suspects.quarantined().len()
-    }
-
-    /// Begins nothing new from here on.
-    pub(super) fn stop(&mut self) {
-        self.stopping = true;
-        self.abort_unfrozen_moves();
-    }
-
-    /// Whether no handoff is half done.
-    pub(super) fn is_at_rest(&self) -> bool {
-        self.effects.is_empty()
-            && self.table.operations().all(|(_, operation)| operation.step().is_none())
-    }
-
-    /// How many servers of `capacity` the sessions need, and whether any waits for room now.
-    pub(super) fn need(&mut self, capacity: Load) -> (usize, bool) {
-        let waiting = self.table.iter().any(|(session, entry)| {
-            matches!(entry.obstacle, Some(Obstacle::NoRoom | Obstacle::NoServers))
-                && self.engine.server_of(session).is_none()
-        });
-        (self.engine.servers_needed(capacity), waiting)
-    }
-
-    /// The UIDs of the servers, members or not, that have sessions.
-    pub(super) fn occupied(&self) -> BTreeSet<String> {
-        let occupied = self
-            .processes
-            .iter()
-            .filter(|&(server, _)| self.engine.usage(server) != Usage::default());
-        occupied.map(|(_, process)| process.holder.uid.clone()).collect()
-    }
-
-    pub fn engine(&self) -> &Pool {
-        &self.engine
-    }
-
-    pub fn gauges(&mut self) -> Gauges {
-        self.engine.gauges()
-    }
-
-    /// What the server with this UID carries.
-    pub fn usage(&self, uid: &str) -> Usage {
-        self.processes.member(uid).map(|server| self.engine.usage(server)).unwrap_or_default()
-    }
-
-    pub fn count(&self, phase: SessionPhase) -> usize {
-        self.table.count(phase)
-    }
-
-    pub fn backlog(&self) -> usize {
-        self.engine.backlog() + self.dirty.len()
+        std::mem::take(&mut self.context.outbox.outcomes)
     }
 
     /// How many slots have ended with work undone since the last call.
@@ -381,26 +205,228 @@ impl Sessions {
         self.slots.take_late()
     }
 
-    fn carry_out(&mut self, decision: &Decision) {
-        match *decision {
-            // Its owner has died, and another server has a copy of its state.
-            Decision::Assign(Assignment { session, .. }) | Decision::Wait(session, _)
-                if self.fall_back(session) => {}
-            Decision::Assign(assignment) => self.begin(assignment),
-            Decision::Revise(session) => self.dirty.mark_urgent(session, self.now.elapsed),
-            Decision::Wait(session, obstacle) => {
-                self.table[session].obstacle = Some(obstacle);
-                self.dirty.mark_urgent(session, self.now.elapsed);
+    /// Takes the latest version of the session with this name, or `None` if there is none.
+    pub(super) fn observe_session(&mut self, name: &str, record: Option<Arc<SessionRecord>>) {
+        if let Some(record) = &record
+            && let Some(id) = self.table.id_of(name, &record.id.uid)
+        {
+            return self.update(id, record);
+        }
+        if let Some(id) = self.table.id(name) {
+            self.remove(id);
+        }
+        if let Some(record) = record {
+            self.add(record);
+        }
+    }
+
+    pub(super) fn observe(&mut self, name: &str, observation: Observation) {
+        if let Some(id) = self.table.id(name) {
+            demand::observe(&mut self.table[id], observation, &mut self.context);
+        }
+    }
+
+    /// Takes the answer to [`Effect::Write`].
+    pub(super) fn written(&mut self, ticket: Ticket, outcome: Written) {
+        if !self.table.awaits(ticket) {
+            return;
+        }
+        match outcome {
+            Written::Stored(record) => {
+                self.update(ticket.session, &record);
+                self.answer(ticket, Input::WriteAnswered);
+            }
+            Written::Deleted => self.remove(ticket.session),
+            Written::Refused(cause) => self.answer(ticket, Input::WriteRefused(cause)),
+            Written::Unknown => self.answer(ticket, Input::WriteUnanswered),
+        }
+    }
+
+    /// Takes the answer to [`Effect::Call`].
+    pub(super) fn called(&mut self, ticket: Ticket, outcome: Result<(), CallFailure>) {
+        self.answer(ticket, Input::Called(outcome));
+    }
+
+    /// Takes the answer to [`Effect::Verify`].
+    pub(super) fn verified(&mut self, holder: Holder, gone: bool) {
+        let Context { processes, engine, now, .. } = &mut self.context;
+        if processes.verified(engine, holder, gone, now.elapsed) {
+            self.announce_servers();
+        }
+    }
+
+    pub(super) fn set_servers(&mut self, servers: impl Iterator<Item = (Process, Offer)>) {
+        for server in self.context.processes.set_members(&mut self.context.engine, servers) {
+            for id in self.context.engine.sessions_on(server).collect::<Vec<_>>() {
+                self.step(id, Input::Review);
+            }
+        }
+        self.announce_servers();
+    }
+
+    /// Takes the inventory of the member with this UID.
+    pub(super) fn inventory(&mut self, uid: &str, inventory: &Inventory) {
+        if !self.context.stopping
+            && let Some(server) = self.context.processes.member(uid)
+        {
+            inventory::compare(server, inventory, &mut self.table, &mut self.context);
+        }
+    }
+
+    /// The member with this UID says that a session is over.
+    pub(super) fn finished(&mut self, uid: &str, finished: &Finished) {
+        if let Some(id) = self.table.id_of(&finished.name, &finished.uid)
+            && let Some(server) = self.context.processes.member(uid)
+            && self.context.engine.server_of(id) == Some(server)
+        {
+            self.context.endings.delete(id);
+        }
+    }
+
+    /// The member with this UID has crashed, perhaps because of a session.
+    pub(super) fn server_crashed(&mut self, uid: &str, was_sound: bool) {
+        let Context { processes, suspects, outbox, now, .. } = &mut self.context;
+        let Some(server) = processes.member(uid) else { return };
+        let name = processes.get(server).holder.name.as_str();
+        let name_of = |id| self.table.get(id).map(|session| &*session.record.id.name);
+        if let Some(id) = suspects.crashed((server, name), was_sound, name_of, now.elapsed)
+            && let Some(cause) = suspects.quarantine(id)
+        {
+            outbox.warn(&self.table[id].record, WarningReason::Quarantined, cause.message.clone());
+            self.step(id, Input::Review);
+        }
+    }
+
+    /// Asks for one session to be moved from any of the members `sources` to the member `target`,
+    /// and says whether there is one that could be.
+    pub(super) fn send_one<'a>(
+        &mut self,
+        sources: impl Iterator<Item = &'a str>,
+        target: &str,
+        attempt: usize,
+    ) -> bool {
+        let context = &mut self.context;
+        let Some(target) = context.processes.member(target) else { return false };
+        let sources: Vec<_> = sources.filter_map(|uid| context.processes.member(uid)).collect();
+        context.settings.handoff_timeout.is_some()
+            && requests::send_one(&sources, target, attempt, &self.table, context)
+    }
+
+    /// Says whether more pods are coming for the sessions that lack room.
+    pub(super) fn expect_pods(&mut self, expects: bool) {
+        if std::mem::replace(&mut self.context.expects_pods, expects) != expects {
+            for session in self.table.iter().filter(|session| session.obstacle.is_some()) {
+                self.context.dirty.mark_urgent(session.id, self.context.now.elapsed);
             }
         }
     }
 
-    fn report(&mut self, session: SessionId, report: Report) {
-        if matches!(report, Report::StateLost(_))
-            && self.table[session].record.status.as_ref().is_ok_and(draft::is_restoring)
-        {
+    /// Begins nothing new from here on.
+    pub(super) fn stop(&mut self) {
+        self.context.stopping = true;
+        for id in self.table.busy().collect::<Vec<_>>() {
+            self.step(id, Input::Stop);
+        }
+    }
+
+    /// Takes the fallbacks away, to show that the simulation notices.
+    #[cfg(test)]
+    pub fn forget_fallbacks(&mut self) {
+        for id in self.table.iter().map(|session| session.id).collect::<Vec<_>>() {
+            self.table[id].fallbacks = Default::default();
+        }
+    }
+
+    fn step(&mut self, id: SessionId, input: Input<'_>) {
+        self.table.step(id, input, &mut self.context);
+    }
+
+    /// Passes on an answer or a timer, unless the session has gone on to something else.
+    fn answer(&mut self, ticket: Ticket, input: Input<'_>) {
+        if self.table.awaits(ticket) {
+            self.step(ticket.session, input);
+        }
+    }
+
+    fn carry_out(&mut self, decision: &Decision) {
+        match *decision {
+            Decision::Assign(assignment) => {
+                self.step(assignment.session, Input::Assigned(assignment));
+            }
+            Decision::Wait(id, obstacle) => self.step(id, Input::Blocked(obstacle)),
+            Decision::Revise(id) => self.context.dirty.mark_urgent(id, self.context.now.elapsed),
+        }
+    }
+
+    /// One whose owner is in doubt waits, since what to do depends on whether that lives.
+    fn next_interrupted(&self) -> Option<SessionId> {
+        let Context { engine, processes, .. } = &self.context;
+        let is_in_doubt = |owner| processes.is_in_doubt(engine, owner);
+        self.table.interrupted().find(|&id| !engine.server_of(id).is_some_and(is_in_doubt))
+    }
+
+    /// Tells the sessions that the engine is not deciding about that a server has changed.
+    fn announce_servers(&mut self) {
+        for id in self.context.suspects.quarantined().collect::<Vec<_>>() {
+            self.step(id, Input::Review);
+        }
+        for id in self.table.busy().collect::<Vec<_>>() {
+            self.step(id, Input::ServersChanged);
+        }
+    }
+
+    fn add(&mut self, record: Arc<SessionRecord>) {
+        let id = self.context.engine.add_session(demand::first(&record));
+        self.read_record(id, None, &record);
+        self.table.insert(Session::new(id, record, self.context.now.elapsed));
+        self.step(id, Input::Review);
+        self.requests.read(&self.table[id], &mut self.context);
+    }
+
+    fn update(&mut self, id: SessionId, record: &Arc<SessionRecord>) {
+        if record.id.version <= self.table[id].record.id.version {
             return;
         }
-        self.effects.push_back(Effect::Report(self.table[session].record.id.clone(), report));
+        let old = self.table.replace(id, record.clone());
+        self.read_record(id, Some(&old), record);
+        self.table[id].forget_former_owner(&old);
+        demand::follow_spec(&self.table[id], &old, &mut self.context);
+        self.step(id, Input::Stored);
+        if record.wants != old.wants {
+            self.requests.read(&self.table[id], &mut self.context);
+        }
+    }
+
+    /// Takes from a new version of a session what is kept for the pool as a whole.
+    fn read_record(&mut self, id: SessionId, old: Option<&SessionRecord>, new: &SessionRecord) {
+        let Context { suspects, endings, outbox, .. } = &mut self.context;
+        suspects.read(id, old, new);
+        let old_expiry = old.and_then(SessionRecord::expires);
+        if old_expiry != new.expires() {
+            endings.reschedule(id, old_expiry, new.expires());
+        }
+        let loss = new.condition(ConditionType::StateLost);
+        self.last_loss = self.last_loss.max(loss.map(|loss| loss.last_transition_time));
+        if let Err(error) = &new.status
+            && old.is_none_or(|old| old.status.is_ok())
+        {
+            let message = format!("{error}; the session is left alone until that is mended");
+            outbox.warn(new, WarningReason::UnreadableStatus, message);
+        }
+    }
+
+    fn remove(&mut self, id: SessionId) {
+        let Some(session) = self.table.remove(id) else { return };
+        let context = &mut self.context;
+        // If this call fails, the owner will list the session as an orphan.
+        if let Some(home) = context.home(&session) {
+            let past_any_move = session.epoch().next().next();
+            let owner = context.processes.get(home);
+            context.tell(context.request(&session, owner, Verb::Release, past_any_move, None));
+        }
+        context.engine.remove_session(id);
+        context.suspects.forget(id);
+        context.endings.forget(id, session.record.expires());
+        self.requests.forget(id);
     }
 }

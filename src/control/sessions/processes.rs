@@ -116,7 +116,7 @@ impl Processes {
 
     /// The server that stands for `holder`, and whether it is a new placeholder that has to be verified.
     /// Watches are not in step with each other, so an unknown holder may just not have shown up yet.
-    pub fn find(&mut self, engine: &mut Pool, holder: &Holder) -> (ServerId, bool) {
+    pub fn find_or_add(&mut self, engine: &mut Pool, holder: &Holder) -> (ServerId, bool) {
         let by_instance =
             holder.instance.as_ref().and_then(|instance| self.instances.get(instance));
         let member = by_instance.or_else(|| self.members.get(&holder.uid)).copied();

@@ -6,126 +6,94 @@ mod tests;
 
 use std::sync::Arc;
 
-use super::Sessions;
+use super::context::Context;
 use super::fallbacks::Fallback;
-use super::operation::{Move, Operation, Work};
+use super::session::Session;
+use super::state::{Move, Next, Progress};
 use crate::api::reason::Named;
-use crate::control::effect::Report;
 use crate::control::handoff::{Handoff, Step};
 use crate::control::process::Process;
-use crate::engine::{Reason, ServerId, SessionId};
+use crate::engine::{Reason, ServerId};
 use crate::handoff::Epoch;
 
-impl Sessions {
-    /// An inventory lists a copy that was frozen or loaded at `epoch`, perhaps by another operator.
-    pub(super) fn found_copy(&mut self, session: SessionId, keeper: &Arc<Process>, epoch: Epoch) {
-        let entry = &self.table[session];
-        let status = entry.record.status.as_ref().ok().filter(|_| entry.active_at < epoch);
-        if status.is_some_and(|status| self.fallbacks.found(session, status, keeper, epoch)) {
-            self.call_off_needless_failover(session);
-            self.adopt(session);
-        }
-    }
+/// Remembers a copy that was frozen or loaded at `epoch`, and says whether that is news.
+pub(super) fn add_copy(session: &mut Session, keeper: &Arc<Process>, epoch: Epoch) -> bool {
+    let Ok(status) = &session.record.status else { return false };
+    session.service.active_at < epoch && session.fallbacks.add(status, keeper, epoch)
+}
 
-    /// The newest copy that a living server other than the owner has.
-    pub(super) fn best_fallback(&self, session: SessionId) -> Option<(&Fallback, ServerId)> {
-        let home = self.engine.server_of(session)?;
-        let usable = self.fallbacks.of(session).iter().filter_map(|fallback| {
-            let keeper = self.processes.running(&fallback.keeper)?;
-            (keeper != home && fallback.epoch <= self.last_epoch(session) && !self.is_dead(keeper))
-                .then_some((fallback, keeper))
-        });
-        usable.max_by_key(|(fallback, _)| fallback.epoch)
-    }
+/// The newest copy that a living server other than the owner has.
+pub(super) fn best_fallback<'a>(
+    session: &'a Session,
+    context: &Context,
+) -> Option<(&'a Fallback, ServerId)> {
+    let home = context.home(session)?;
+    let usable = session.fallbacks.iter().filter_map(|fallback| {
+        let keeper = context.processes.running(&fallback.keeper)?;
+        (keeper != home && fallback.epoch <= session.last_epoch() && !context.is_dead(keeper))
+            .then_some((fallback, keeper))
+    });
+    usable.max_by_key(|(fallback, _)| fallback.epoch)
+}
 
-    /// The highest epoch that a server can have been called with.
-    fn last_epoch(&self, session: SessionId) -> Epoch {
-        let epoch = self.epoch(session);
-        if self.table[session].is_moving() { epoch.next() } else { epoch }
+/// Gives a session to a server that has a copy of it, if that is called for and can be done.
+pub(super) fn fall_back(session: &Session, context: &mut Context) -> Option<Next> {
+    let (fallback, keeper) = best_fallback(session, context)?;
+    let home = context.home(session)?;
+    let epoch = session.last_epoch();
+    let is_intact = fallback.is_intact_at(epoch);
+    let is_called_for = is_intact || session.service.is_stuck() || context.is_dead(home);
+    if !is_called_for || context.stopping {
+        return None;
     }
+    // For as long as the status shows a move, its source stays frozen.
+    let lacks_nothing = is_intact || session.shows_a_move() && fallback.epoch == epoch;
+    let owner = context.processes.get(home).clone();
+    let keeper = context.processes.get(keeper).clone();
+    let loss = (!lacks_nothing).then(|| {
+        context.loss(home).reason.because(format!(
+            "{owner} failed just after the move at epoch {epoch}; {keeper} goes on from its copy, without any change that {owner} took since",
+            owner = owner.holder.name,
+            keeper = keeper.holder.name,
+            epoch = fallback.epoch,
+        ))
+    });
+    context.engine.cancel(session.id);
+    let handoff = Move::new(Handoff::assign(epoch, Some(owner), keeper), context.now.elapsed);
+    Some(Move { reason: Reason::Failover, loss, ..handoff }.into())
+}
 
-    /// Gives a session to a server that has a copy of it, if that is called for and can be done.
-    pub(super) fn fall_back(&mut self, session: SessionId) -> bool {
-        let Some(((fallback, keeper), home)) =
-            self.best_fallback(session).zip(self.engine.server_of(session))
-        else {
-            return false;
-        };
-        let (entry, epoch) = (&self.table[session], self.last_epoch(session));
-        let is_intact = fallback.is_intact_at(epoch);
-        if !is_intact && !entry.is_stuck() && !self.is_dead(home) || self.stopping {
-            return false;
-        }
-        // For as long as the status shows a move, its source stays frozen.
-        let lacks_nothing = is_intact || entry.is_moving() && fallback.epoch == epoch;
-        let (owner, keeper) =
-            (self.processes.get(home).clone(), self.processes.get(keeper).clone());
-        let loss = (!lacks_nothing).then(|| {
-            let (owner, keeper) = (&owner.holder.name, &keeper.holder.name);
-            self.loss(home).reason.because(format!(
-                "{owner} failed just after the move at epoch {}; {keeper} goes on from its copy, without any change that {owner} took since",
-                fallback.epoch
-            ))
-        });
-        self.engine.cancel(session);
-        let script = Handoff::assign(epoch, Some(owner), keeper);
-        self.start_move(
-            session,
-            Move { reason: Reason::Failover, loss, ..Move::new(script, self.now.elapsed) },
-        );
-        true
+/// Stops a failover that is not stored yet, if the state that it would give up is in reach again.
+pub(super) fn call_off(
+    handoff: &mut Move,
+    progress: &mut Progress,
+    session: &Session,
+    context: &Context,
+) -> Option<Next> {
+    let gives_state_up = handoff.reason == Reason::Failover && handoff.loss.is_some();
+    if !gives_state_up || handoff.script.step() != Step::Commit {
+        return None;
     }
-
-    /// Stops a failover that is not stored yet, if the state that it would give up is in reach again.
-    pub(super) fn call_off_needless_failover(&mut self, session: SessionId) {
-        let entry = &self.table[session];
-        let Some(Work::Move(failover)) = entry.operation.as_ref().map(|operation| &operation.work)
-        else {
-            return;
-        };
-        let is_pending = failover.reason == Reason::Failover
-            && failover.loss.is_some()
-            && failover.script.step() == Step::Commit;
-        let Some(owner) = failover.script.loser().filter(|_| is_pending) else { return };
-        let is_back = self.processes.running(owner).is_some_and(|owner| {
-            self.engine.server_of(session) == Some(owner)
-                && !self.is_dead(owner)
-                && !entry.is_stuck()
-        });
-        if is_back || failover.afresh && self.best_fallback(session).is_some() {
-            self.close_write(session, false);
-            if let Some(failover) = self.table.operation(session).and_then(Operation::as_move) {
-                failover.script.abort();
-            }
-            self.act(session);
-        }
+    let is_back = context.processes.running(handoff.script.loser()?).is_some_and(|owner| {
+        context.home(session) == Some(owner)
+            && !context.is_dead(owner)
+            && !session.service.is_stuck()
+    });
+    let has_copy = handoff.afresh && best_fallback(session, context).is_some();
+    if !is_back && !has_copy {
+        return None;
     }
+    progress.write = None;
+    handoff.script.abort();
+    Some(Next::Act)
+}
 
-    /// Reports the loss, if a failover that was being called off has landed after all.
-    pub(super) fn report_late_failover(&mut self, session: SessionId) {
-        let entry = &mut self.table[session];
-        let Some(failover) = entry.operation.as_deref_mut().and_then(Operation::as_move) else {
-            return;
-        };
-        let holder = entry.record.status.as_ref().ok().and_then(|status| status.holder.as_ref());
-        let has_landed = failover.script.step() == Step::Abort
-            && failover
-                .script
-                .loser()
-                .zip(holder)
-                .is_some_and(|(target, holder)| target.is(holder));
-        if let Some(loss) = failover.loss.take().filter(|_| has_landed) {
-            self.report(session, Report::StateLost(loss));
-        }
-    }
-
-    pub(super) fn is_dead(&self, server: ServerId) -> bool {
-        self.engine.offer(server).availability.is_dead()
-    }
-
-    /// Takes the fallbacks away, to show that the simulation notices.
-    #[cfg(test)]
-    pub fn forget_fallbacks(&mut self) {
-        self.fallbacks = Default::default();
+/// Reports the loss, if a failover that was being called off has landed after all.
+pub(super) fn report_late_failover(handoff: &mut Move, session: &Session, context: &mut Context) {
+    let holder = session.status().and_then(|status| status.holder.as_ref());
+    let has_landed = handoff.script.step() == Step::Abort
+        && handoff.script.loser().zip(holder).is_some_and(|(target, holder)| target.is(holder));
+    if has_landed && let Some(loss) = handoff.loss.take() {
+        context.report_loss(session, loss);
     }
 }

@@ -1,93 +1,90 @@
 //! The status of a session that is not moving: why it waits, a new address, a newer generation.
+//!
+//! Drafting takes the context mutably only because the engine brings its indexes up to date on demand.
 
-use super::Sessions;
+use super::context::Context;
 use super::draft::Draft;
+use super::session::Session;
 use crate::api::SessionStatus;
 use crate::api::reason::{Cause, LossReason, Named, SessionReason};
-use crate::engine::{Algorithm, Availability, Demand, Input, ServerId, SessionId};
+use crate::engine::{Algorithm, Availability, Demand, Input};
 
-impl Sessions {
-    /// The status that a session at rest should have, if that is not the one it has; and the loss
-    /// that it reports, if it does.
-    pub(super) fn restated(
-        &mut self,
-        session: SessionId,
-    ) -> Option<(SessionStatus, Option<Cause<LossReason>>)> {
-        let mut draft = self.draft(session)?;
-        let plan = self.engine.plan(session);
-        let entry = &self.table[session];
-        let quarantine = self.suspects.quarantine(session);
-        let obstacle = quarantine
-            .map(|cause| SessionReason::Quarantined.because(&cause.message))
-            .or(entry.obstacle.map(Cause::from));
-        let is_lost = |home| match self.engine.offer(home).availability {
-            Availability::Failed => quarantine.is_some(),
-            availability => availability == Availability::Gone,
-        };
-        let mut loss = None;
-        let cause = match (self.engine.server_of(session), &self.missing_pool, &entry.record.demand)
-        {
-            (_, Some(missing_pool), _) => SessionReason::PoolNotFound.because(missing_pool),
-            (None, _, Err(problem)) => SessionReason::InvalidSpec.because(problem),
-            (None, ..) => obstacle?,
-            (Some(home), ..) if is_lost(home) => {
+/// Drafts the status that a session at rest should have, if that is not the one it has. The loss
+/// that it reports, if it does, comes with it.
+pub(super) fn draft_if_stale(
+    session: &Session,
+    context: &mut Context,
+) -> Option<(SessionStatus, Option<Cause<LossReason>>)> {
+    let mut draft = draft(session, context)?;
+    let mut loss = None;
+    match context.home(session) {
+        Some(home) if !has_lost_its_server(session, context) => {
+            let process = context.processes.get(home);
+            if !context.processes.is_member(home) || process.address.is_empty() {
+                return None;
+            }
+            draft.assigned(process);
+            draft.plan(context.engine.plan(session.id));
+            loss = session.saves.as_ref().and_then(|news| draft.saves(news));
+        }
+        home => {
+            let cause = why_pending(session, context)?;
+            if let Some(home) = home {
                 draft.orphan();
-                draft.lose_state(loss.insert(self.loss(home)), self.saving);
-                obstacle?
+                draft.lose_state(loss.insert(context.loss(home)), context.saving);
             }
-            (Some(home), ..) => {
-                let process = Some(self.processes.get(home)).filter(|process| {
-                    self.processes.is_member(home) && !process.address.is_empty()
-                })?;
-                draft.assigned(process);
-                draft.plan(plan);
-                let news = entry.measured.as_ref().and_then(|measured| measured.saves.as_ref());
-                let loss = news.and_then(|news| draft.saves(news));
-                return self.if_changed(session, draft).map(|status| (status, loss));
-            }
-        };
-        draft.spec_problem(None);
-        draft.awaits_pods(
-            self.expects_pods
-                && matches!(cause.reason, SessionReason::NoRoom | SessionReason::NoServers),
-        );
-        draft.pending(cause);
-        self.if_changed(session, draft).map(|status| (status, loss))
-    }
-
-    /// The stored status, brought up to the session's present spec.
-    pub(super) fn draft(&mut self, session: SessionId) -> Option<Draft> {
-        let record = &self.table.get(session)?.record;
-        let mut draft = Draft::new(record.status.as_ref().ok()?, &record.id, self.now.wall);
-        draft.spec_problem(match &record.demand {
-            Ok(demand) => self.engine.flaw(&demand.whereabouts).map(Cause::from),
-            Err(problem) => Some(SessionReason::InvalidSpec.because(problem)),
-        });
-        draft.quarantine(self.suspects.quarantine(session).cloned());
-        draft
-            .unserved(self.table[session].unserved.as_ref().map(|unserved| unserved.cause.clone()));
-        let algorithm = self.engine.policy().algorithm;
-        let demand = record.demand.as_ref().ok().filter(|_| self.missing_pool.is_none());
-        draft.unused_field(algorithm, demand.and_then(|demand| unused_field(demand, algorithm)));
-        Some(draft)
-    }
-
-    /// What it means for a session to be taken from `server` now.
-    pub(super) fn loss(&self, server: ServerId) -> Cause<LossReason> {
-        let name = &self.processes.get(server).holder.name;
-        match self.engine.offer(server).availability {
-            Availability::Gone => LossReason::ServerGone
-                .because(format!("{name} died or restarted with the session's state")),
-            _ => LossReason::ServerUnready.because(format!(
-                "{name} was unready and silent for longer than failoverAfter, and kept the session's state"
-            )),
+            let lacks_room =
+                matches!(cause.reason, SessionReason::NoRoom | SessionReason::NoServers);
+            draft.spec_problem(None);
+            draft.awaits_pods(context.expects_pods && lacks_room);
+            draft.pending(cause);
         }
     }
+    let status = draft.finish();
+    (session.status() != Some(&status)).then_some((status, loss))
+}
 
-    fn if_changed(&self, session: SessionId, draft: Draft) -> Option<SessionStatus> {
-        Some(draft.finish())
-            .filter(|status| self.table[session].record.status.as_ref() != Ok(status))
+/// Drafts the stored status, brought up to the session's present spec.
+pub(super) fn draft(session: &Session, context: &mut Context) -> Option<Draft> {
+    let record = &session.record;
+    let mut draft = Draft::new(session.status()?, &record.id, context.now.wall);
+    draft.spec_problem(match &record.demand {
+        Ok(demand) => context.engine.flaw(&demand.whereabouts).map(Cause::from),
+        Err(problem) => Some(SessionReason::InvalidSpec.because(problem)),
+    });
+    draft.quarantine(context.suspects.quarantine(session.id).cloned());
+    draft.unserved(session.service.unserved.as_ref().map(|unserved| unserved.cause.clone()));
+    let algorithm = context.engine.policy().algorithm;
+    let unused = match &record.demand {
+        Ok(demand) if context.missing_pool.is_none() => unused_field(demand, algorithm),
+        _ => None,
+    };
+    draft.unused_field(algorithm, unused);
+    Some(draft)
+}
+
+/// A server that is only presumed dead keeps a session until another can take it, which none will
+/// if it is quarantined.
+fn has_lost_its_server(session: &Session, context: &Context) -> bool {
+    match context.home(session).map(|home| context.availability(home)) {
+        Some(Availability::Gone) => true,
+        Some(Availability::Failed) => context.suspects.quarantine(session.id).is_some(),
+        _ => false,
     }
+}
+
+/// Why a session has no server. `None` if it is about to get one.
+fn why_pending(session: &Session, context: &Context) -> Option<Cause<SessionReason>> {
+    if let Some(message) = &context.missing_pool {
+        return Some(SessionReason::PoolNotFound.because(message));
+    }
+    if let (Err(problem), None) = (&session.record.demand, context.home(session)) {
+        return Some(SessionReason::InvalidSpec.because(problem));
+    }
+    if let Some(quarantine) = context.suspects.quarantine(session.id) {
+        return Some(SessionReason::Quarantined.because(&quarantine.message));
+    }
+    session.obstacle.map(Cause::from)
 }
 
 fn unused_field(demand: &Demand, algorithm: Algorithm) -> Option<&'static str> {

@@ -1,57 +1,25 @@
-//! What is kept about each session.
+//! A pool's sessions with their states, and the indexes that find them without a search.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::measures::Measured;
-use super::operation::Operation;
-use super::unserved::Unserved;
+use super::context::Context;
+use super::machine::{self, Input};
+use super::session::Session;
+use super::state::State;
 use crate::api::SessionPhase;
+use crate::control::effect::Ticket;
 use crate::control::records::SessionRecord;
-use crate::engine::{Obstacle, SessionId};
-use crate::handoff::Epoch;
-
-pub(super) struct Entry {
-    /// Changed only by [`Table::replace`].
-    pub record: Arc<SessionRecord>,
-    /// Set and taken only by [`Table::set_operation`].
-    pub operation: Option<Box<Operation>>,
-    /// Why it waits for a server, as the engine last said.
-    pub obstacle: Option<Obstacle>,
-    /// When it was last known to have no server.
-    pub unplaced_since: Duration,
-    /// The epoch at which its owner is known to be serving it.
-    pub active_at: Epoch,
-    /// Failures since its last success, which set how long it backs off after the next.
-    pub failures: u8,
-    /// The epoch that this operator itself last stored, and so may activate with no further write.
-    pub own_epoch: Epoch,
-    pub unserved: Option<Box<Unserved>>,
-    /// Its owner's latest inventory left it out, though it had been serving it.
-    pub missed: bool,
-    pub measured: Option<Box<Measured>>,
-}
-
-impl Entry {
-    /// Whether its status shows a move.
-    pub fn is_moving(&self) -> bool {
-        self.record.status.as_ref().is_ok_and(|status| status.migration.is_some())
-    }
-
-    /// Whether its owner will neither serve it nor hand it on.
-    pub fn is_stuck(&self) -> bool {
-        self.unserved.as_ref().is_some_and(|unserved| unserved.stuck)
-    }
-}
+use crate::engine::SessionId;
 
 #[derive(Default)]
 pub(super) struct Table {
-    entries: BTreeMap<SessionId, Entry>,
+    entries: BTreeMap<SessionId, (Session, State)>,
     ids: HashMap<Arc<str>, SessionId>,
-    /// Those that have an operation.
     busy: BTreeSet<SessionId>,
+    interrupted: BTreeSet<SessionId>,
+    writing: BTreeSet<SessionId>,
     /// How many are in each phase.
     counts: [usize; 3],
 }
@@ -61,89 +29,98 @@ impl Table {
         self.ids.get(name).copied()
     }
 
-    pub fn get(&self, session: SessionId) -> Option<&Entry> {
-        self.entries.get(&session)
+    /// The session that a server means, which is not a later or an earlier one of that name.
+    pub fn id_of(&self, name: &str, uid: &str) -> Option<SessionId> {
+        self.id(name).filter(|&id| *self[id].record.id.uid == *uid)
     }
 
-    pub fn operation(&mut self, session: SessionId) -> Option<&mut Operation> {
-        self.entries.get_mut(&session)?.operation.as_deref_mut()
+    pub fn get(&self, id: SessionId) -> Option<&Session> {
+        self.entries.get(&id).map(|(session, _)| session)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (SessionId, &Entry)> {
-        self.entries.iter().map(|(&session, entry)| (session, entry))
+    pub fn state(&self, id: SessionId) -> &State {
+        &self.entries[&id].1
     }
 
-    /// The sessions that have an operation.
-    pub fn operations(&self) -> impl Iterator<Item = (SessionId, &Operation)> {
-        self.busy.iter().filter_map(|&session| Some((session, self[session].operation.as_deref()?)))
+    /// Whether an answer with this ticket is still of use.
+    pub fn awaits(&self, ticket: Ticket) -> bool {
+        self.entries.get(&ticket.session).is_some_and(|(_, state)| state.awaits(ticket))
     }
 
-    /// Returns the operation that it had.
-    pub fn set_operation(
-        &mut self,
-        session: SessionId,
-        operation: Option<Operation>,
-    ) -> Option<Box<Operation>> {
-        match operation {
-            Some(_) => self.busy.insert(session),
-            None => self.busy.remove(&session),
-        };
-        std::mem::replace(&mut self[session].operation, operation.map(Box::new))
+    pub fn iter(&self) -> impl Iterator<Item = &Session> {
+        self.entries.values().map(|(session, _)| session)
+    }
+
+    pub fn busy(&self) -> impl Iterator<Item = SessionId> {
+        self.busy.iter().copied()
+    }
+
+    pub fn interrupted(&self) -> impl Iterator<Item = SessionId> {
+        self.interrupted.iter().copied()
+    }
+
+    /// How many status writes are in flight.
+    pub fn writes(&self) -> usize {
+        self.writing.len()
     }
 
     pub fn count(&self, phase: SessionPhase) -> usize {
         self.counts[phase as usize]
     }
 
-    pub fn insert(&mut self, session: SessionId, record: Arc<SessionRecord>, now: Duration) {
-        self.ids.insert(record.id.name.clone(), session);
-        self.counts[phase_of(&record)] += 1;
-        let entry = Entry {
-            record,
-            operation: None,
-            obstacle: None,
-            unplaced_since: now,
-            active_at: Epoch(0),
-            failures: 0,
-            own_epoch: Epoch(0),
-            unserved: None,
-            missed: false,
-            measured: None,
-        };
-        self.entries.insert(session, entry);
+    /// Gives a session an input, if it still exists. Nothing else changes a state.
+    pub fn step(&mut self, id: SessionId, input: Input<'_>, context: &mut Context) {
+        let Some((session, state)) = self.entries.get_mut(&id) else { return };
+        machine::step(state, session, input, context);
+        for (index, belongs) in [
+            (&mut self.busy, state.is_busy()),
+            (&mut self.interrupted, matches!(state, State::Interrupted)),
+            (&mut self.writing, state.is_writing()),
+        ] {
+            if belongs {
+                index.insert(id);
+            } else {
+                index.remove(&id);
+            }
+        }
+    }
+
+    pub fn insert(&mut self, session: Session) {
+        self.ids.insert(session.record.id.name.clone(), session.id);
+        self.counts[phase_of(&session.record)] += 1;
+        self.entries.insert(session.id, (session, State::Resting));
     }
 
     /// Takes a newer version of a session, and returns the older.
-    pub fn replace(
-        &mut self,
-        session: SessionId,
-        record: Arc<SessionRecord>,
-    ) -> Arc<SessionRecord> {
+    pub fn replace(&mut self, id: SessionId, record: Arc<SessionRecord>) -> Arc<SessionRecord> {
         self.counts[phase_of(&record)] += 1;
-        let old = std::mem::replace(&mut self[session].record, record);
+        let old = std::mem::replace(&mut self[id].record, record);
         self.counts[phase_of(&old)] -= 1;
         old
     }
 
-    pub fn remove(&mut self, session: SessionId) {
-        if let Some(entry) = self.entries.remove(&session) {
-            self.counts[phase_of(&entry.record)] -= 1;
-            self.ids.remove(&entry.record.id.name);
+    pub fn remove(&mut self, id: SessionId) -> Option<Session> {
+        let (session, _) = self.entries.remove(&id)?;
+        self.counts[phase_of(&session.record)] -= 1;
+        self.ids.remove(&session.record.id.name);
+        for index in [&mut self.busy, &mut self.interrupted, &mut self.writing] {
+            index.remove(&id);
         }
+        Some(session)
     }
 }
 
 impl Index<SessionId> for Table {
-    type Output = Entry;
+    type Output = Session;
 
-    fn index(&self, session: SessionId) -> &Entry {
-        &self.entries[&session]
+    fn index(&self, id: SessionId) -> &Session {
+        &self.entries[&id].0
     }
 }
 
 impl IndexMut<SessionId> for Table {
-    fn index_mut(&mut self, session: SessionId) -> &mut Entry {
-        self.entries.get_mut(&session).expect("every session in the engine has an entry")
+    fn index_mut(&mut self, id: SessionId) -> &mut Session {
+        &mut self.entries.get_mut(&id).expect("every session in the engine has an entry").0
     }
 }
 

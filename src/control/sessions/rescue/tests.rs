@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::api::reason::ConditionType;
-use crate::api::{Condition, Holder, LoadFrom, SessionStatus};
+use crate::api::{Condition, Holder, SessionStatus};
 use crate::control::effect::{Effect, Endpoint, Report};
 use crate::control::event::{Fate, Written};
 use crate::control::process::Process;
@@ -40,12 +40,8 @@ fn process(name: &str) -> Process {
 impl Leader {
     fn new() -> Self {
         let mut sessions = Sessions::new(0);
-        sessions.configure(Settings {
-            policy: Policy::default(),
-            handoff_timeout: Some(Duration::from_secs(10)),
-            load_from: LoadFrom::default(),
-            id: None,
-        });
+        let handoff_timeout = Some(Duration::from_secs(10));
+        sessions.configure(Policy::default(), Settings { handoff_timeout, ..Settings::default() });
         let stored = SessionRecord {
             id: Identity { name: ROOM.into(), uid: ROOM.into(), ..Identity::default() },
             pool: "rooms".into(),

@@ -1,0 +1,128 @@
+//! Makes what a server holds agree with what the statuses say.
+//!
+//! An inventory and a cached status are both old by the time they meet. That is safe, because every
+//! call made here carries the status's own epoch: if anything has happened since, the call loses.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::context::Context;
+use super::demand;
+use super::draft::SaveNews;
+use super::machine::Input;
+use super::session::Session;
+use super::table::Table;
+use crate::control::effect::{Effect, Request};
+use crate::control::process::Process;
+use crate::engine::{ServerId, SessionId};
+use crate::handoff::wire::{Call, Held, Inventory, Measures, Stage, Verb};
+
+/// The most releases, and the most activations, that one inventory leads to. The next inventory
+/// brings up the rest.
+const REPAIRS_AT_ONCE: usize = 256;
+
+pub(super) fn compare(
+    server: ServerId,
+    inventory: &Inventory,
+    table: &mut Table,
+    context: &mut Context,
+) {
+    let process = context.processes.get(server).clone();
+    if process.holder.instance.as_ref() != Some(&inventory.instance) {
+        return;
+    }
+    context.suspects.answered(server, context.now.elapsed);
+    context.saving = inventory.saves;
+
+    let limit = context.outbox.effects.len() + REPAIRS_AT_ONCE;
+    let mut stages = HashMap::with_capacity(inventory.sessions.len());
+    for held in &inventory.sessions {
+        let id = table.id_of(&held.name, &held.uid);
+        if let (Some(id), Stage::Frozen | Stage::Loaded) = (id, held.stage) {
+            table.step(id, Input::CopyFound { keeper: &process, epoch: held.epoch }, context);
+        }
+        match id {
+            Some(id) if context.engine.server_of(id) == Some(server) => {
+                stages.insert(id, held.stage);
+                read_own(id, held, table, context);
+            }
+            _ if context.outbox.effects.len() >= limit => {}
+            Some(id) => release_if_stale(&table[id], &process, held, context),
+            None => release_orphan(&process, &inventory.instance, held, context),
+        }
+    }
+
+    let limit = context.outbox.effects.len() + REPAIRS_AT_ONCE;
+    for id in context.engine.sessions_on(server).collect::<Vec<_>>() {
+        let may_call = context.outbox.effects.len() < limit;
+        table.step(id, Input::Listed { stage: stages.get(&id).copied(), may_call }, context);
+    }
+}
+
+/// Takes what a session's owner says of it.
+fn read_own(id: SessionId, held: &Held, table: &mut Table, context: &mut Context) {
+    let is_busy = table.state(id).is_busy();
+    let session = &mut table[id];
+    let is_active = held.epoch == session.epoch() && held.stage == Stage::Active;
+    if is_active {
+        context.mark_served(session);
+    }
+    if held.finished {
+        context.endings.delete(id);
+    } else if is_active {
+        demand::measure(session, &held.measures, context);
+        note_saves(session, &held.measures, context);
+        if !is_busy {
+            end_if_idle(session, &held.measures, context);
+        }
+    }
+}
+
+fn note_saves(session: &mut Session, measures: &Measures, context: &mut Context) {
+    let Some(status) = session.status() else { return };
+    let restored = measures.restored.as_ref();
+    let news = SaveNews {
+        state_epoch: status.state_epoch,
+        unsaved: measures.unsaved.clone(),
+        saved_at: restored.and_then(|restored| restored.saved_at.as_ref()?.parse().ok()),
+        complete: restored.is_some_and(|restored| restored.complete),
+    };
+    if session.saves.as_ref().map_or_else(|| news.bears_on(status), |known| **known != news) {
+        session.saves = Some(Box::new(news));
+        context.dirty.mark(session.id, context.now.elapsed);
+    }
+}
+
+/// The server decides, since a client may have come meanwhile, and then reports it as finished.
+fn end_if_idle(session: &Session, measures: &Measures, context: &mut Context) {
+    let limit = session.record.extras.as_ref().and_then(|extras| extras.idle_timeout);
+    let Some((limit, idle)) = limit.zip(measures.idle_seconds) else { return };
+    if Duration::from_secs(idle) >= limit && measures.unsaved.is_none() {
+        context.ask_to_end(session, limit);
+    }
+}
+
+/// Releases a copy on a server that does not own the session, once the owner no longer needs it.
+fn release_if_stale(session: &Session, keeper: &Process, held: &Held, context: &mut Context) {
+    let Some(status) = session.status() else { return };
+    let epoch = session.epoch();
+    let is_holder = status.holder.as_ref().is_some_and(|holder| keeper.is(holder));
+    let owner = context.home(session).map(|owner| &**context.processes.get(owner));
+    let owner_is_ready = owner.is_none() || session.service.active_at == epoch;
+    if held.epoch <= epoch && !is_holder && owner_is_ready {
+        context.tell(context.request(session, keeper, Verb::Release, epoch, owner));
+    }
+}
+
+/// Releases a session that the cache does not have.
+fn release_orphan(keeper: &Process, instance: &str, held: &Held, context: &mut Context) {
+    let Some(endpoint) = keeper.endpoint.clone() else { return };
+    let call = Call {
+        name: held.name.clone(),
+        epoch: held.epoch.next(),
+        instance: instance.to_owned(),
+        ..Call::default()
+    };
+    let request = Request { endpoint, uid: held.uid.as_str().into(), verb: Verb::Release, call };
+    context.outbox.send(Effect::ReleaseOrphan(request));
+}
