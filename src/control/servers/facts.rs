@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::revisions::mark_superseded;
+use super::revisions::Revisions;
 use crate::api::reason::{Cause, Named, ServerReason};
 use crate::api::{Holder, Location, Port, ServerPoolSpec, ServerSpec, keys};
 use crate::control::effect::Endpoint;
@@ -90,7 +90,7 @@ impl Selection<'_> {
         servers.extend(by_hand.map(|server| self.written_by_hand(server)));
         servers.sort_by(|a, b| (a.created, &a.holder.name).cmp(&(b.created, &b.holder.name)));
         self.check_coordinates(&mut servers);
-        mark_superseded(&mut servers, &self.objects.ranks);
+        self.mark_superseded(&mut servers);
         for server in servers.iter_mut().filter(|server| server.pod.is_none()) {
             server.offer.location =
                 self.positions.get(&server.holder.uid).copied().or(server.offer.location);
@@ -242,6 +242,15 @@ impl Selection<'_> {
                     .map_err(|invalid| ServerReason::InvalidSpec.because(invalid.to_string())),
             )
             .unwrap_or_default();
+    }
+
+    fn mark_superseded(&self, servers: &mut [ServerFacts]) {
+        let pods = servers.iter().filter_map(|server| server.pod.as_deref());
+        let revisions = Revisions::of(pods, &self.objects.ranks);
+        for server in servers {
+            server.superseded = server.revision().is_some_and(|own| revisions.is_superseded(own));
+            server.outdated = server.revision().is_some_and(|own| revisions.is_outdated(own));
+        }
     }
 
     /// The sites, or else the oldest server with a location, decide the kind of coordinates.

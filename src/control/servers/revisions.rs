@@ -4,40 +4,53 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::facts::ServerFacts;
-use crate::control::records::{Rank, Revision};
+use crate::control::records::{PodRecord, Rank, Revision};
+
+/// The revisions that have a pod which is neither leaving nor over.
+pub(super) struct Revisions<'a> {
+    seen: BTreeMap<Revision, Seen>,
+    ranks: &'a BTreeMap<Revision, Rank>,
+}
 
 struct Seen {
     first: Timestamp,
     has_ready_pod: bool,
 }
 
-/// Goes by the workloads' own numbering. Where that is not known, the revision that appeared last stays.
-pub(super) fn mark_superseded(servers: &mut [ServerFacts], ranks: &BTreeMap<Revision, Rank>) {
-    let mut revisions: BTreeMap<Revision, Seen> = BTreeMap::new();
-    let pods = servers.iter().filter_map(|server| Some(&server.pod.as_ref()?.facts));
-    for pod in pods.filter(|pod| !pod.deleting && !pod.ended) {
-        if let Some(revision) = pod.revision.clone() {
-            let seen = revisions
-                .entry(revision)
-                .or_insert(Seen { first: pod.created, has_ready_pod: false });
-            seen.has_ready_pod |= pod.ready && !pod.gated;
+impl<'a> Revisions<'a> {
+    /// `pods` come oldest first.
+    pub fn of<'p>(
+        pods: impl Iterator<Item = &'p PodRecord>,
+        ranks: &'a BTreeMap<Revision, Rank>,
+    ) -> Self {
+        let mut seen = BTreeMap::new();
+        for pod in pods.map(|pod| &pod.facts).filter(|pod| !pod.deleting && !pod.ended) {
+            if let Some(revision) = pod.revision.clone() {
+                let first = Seen { first: pod.created, has_ready_pod: false };
+                seen.entry(revision).or_insert(first).has_ready_pod |= pod.ready && !pod.gated;
+            }
         }
+        Self { seen, ranks }
     }
-    for server in servers {
-        let Some((own, seen)) = server.revision().and_then(|own| revisions.get_key_value(own))
-        else {
-            continue;
-        };
-        let is_later = |(other, other_seen): &(&Revision, &Seen)| {
-            other.workload == own.workload
-                && ranks
-                    .get(other)
-                    .zip(ranks.get(own))
-                    .map_or(other_seen.first > seen.first, |(other, own)| other > own)
-        };
-        let mut later = revisions.iter().filter(is_later).peekable();
-        server.superseded = later.peek().is_some();
-        server.outdated = later.any(|(_, seen)| seen.has_ready_pod);
+
+    /// Whether another revision of the same workload is to stay.
+    pub fn is_superseded(&self, revision: &Revision) -> bool {
+        self.later_than(revision).next().is_some()
+    }
+
+    /// Whether such a revision has a ready pod.
+    pub fn is_outdated(&self, revision: &Revision) -> bool {
+        self.later_than(revision).any(|later| later.has_ready_pod)
+    }
+
+    /// Goes by the workloads' own numbering, and where that is not known, by when each appeared.
+    fn later_than(&self, own: &Revision) -> impl Iterator<Item = &Seen> {
+        let own_first = self.seen.get(own).map(|seen| seen.first);
+        self.seen.iter().filter_map(move |(other, seen)| {
+            let appeared_later = seen.first > own_first?;
+            let ranks = self.ranks.get(other).zip(self.ranks.get(own));
+            let is_later = ranks.map_or(appeared_later, |(other, own)| other > own);
+            (other.workload == own.workload && is_later).then_some(seen)
+        })
     }
 }
