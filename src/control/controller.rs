@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::claims::Claims;
 use super::effect::Effect;
 use super::event::Event;
-use super::gate::{self, Gate};
+use super::readiness::{self, ReadinessGates};
 use super::records::Objects;
 use super::scaling::Scaling;
 use super::servers::{Selection, Servers};
@@ -26,19 +26,20 @@ const WIND_DOWN: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);
 
 pub struct Controller {
-    pool: Pool,
+    pool: KnownPool,
     objects: Objects,
     servers: Servers,
     sessions: Sessions,
     claims: Claims,
-    gate: Gate,
+    readiness: ReadinessGates,
     scaling: Scaling,
     writes: Writes,
     phase: Phase,
     next_tick: Duration,
 }
 
-struct Pool {
+/// The ServerPool that a controller is for.
+struct KnownPool {
     name: String,
     /// `None` for a pool that objects name but that does not exist.
     uid: Option<Arc<str>>,
@@ -73,11 +74,11 @@ impl Controller {
             } else {
                 Sessions::without_pool(name)
             },
-            pool: Pool { name: name.to_owned(), uid, spec: None, has_been_whole: false },
+            pool: KnownPool { name: name.to_owned(), uid, spec: None, has_been_whole: false },
             objects: Objects::default(),
             servers: Servers::default(),
             claims: Claims::default(),
-            gate: Gate::default(),
+            readiness: ReadinessGates::default(),
             scaling: Scaling::default(),
             writes: Writes::default(),
             phase: Phase::WarmingUp,
@@ -157,7 +158,7 @@ impl Controller {
     }
 
     pub fn is_holding_a_rollout(&self) -> bool {
-        self.gate.holding().is_some()
+        self.readiness.holding().is_some()
     }
 
     /// The parts, for measuring.
@@ -240,7 +241,7 @@ impl Controller {
             }
             Outcome::Unanswered { server } => self.servers.doubt(&server, now.elapsed),
             Outcome::MoveEnded { from, to, failure } => {
-                self.gate.move_ended(&self.servers, &from, &to, failure.as_deref())
+                self.readiness.move_ended(&self.servers, &from, &to, failure.as_deref())
             }
         }
     }
@@ -349,12 +350,16 @@ impl Controller {
     fn write_objects(&mut self, now: Now, effects: &mut Vec<Effect>) {
         let mut gates = Vec::new();
         if self.pool.name.is_empty() {
-            gates = gate::without_pool(&self.objects);
-        } else if self.writes.is_dirty() || self.gate.is_busy() {
-            let was_holding = self.gate.holding().cloned();
-            gates =
-                self.gate.advance(&self.servers, &mut self.sessions, &self.objects, now.elapsed);
-            if was_holding.as_ref() != self.gate.holding() {
+            gates = readiness::without_pool(&self.objects);
+        } else if self.writes.is_dirty() || self.readiness.is_busy() {
+            let was_holding = self.readiness.holding().cloned();
+            gates = self.readiness.advance(
+                &self.servers,
+                &mut self.sessions,
+                &self.objects,
+                now.elapsed,
+            );
+            if was_holding.as_ref() != self.readiness.holding() {
                 self.writes.mark_dirty();
             }
         }
@@ -365,7 +370,7 @@ impl Controller {
                 objects: &self.objects,
                 servers: &self.servers,
                 sessions: Some(&self.sessions).filter(|_| self.is_configured()),
-                gate: &self.gate,
+                readiness: &self.readiness,
                 scaling: &self.scaling,
                 now: now.wall,
             };

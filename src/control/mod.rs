@@ -1,10 +1,10 @@
 //! Every decision about a pool, with no I/O and no clock.
 //!
 //! ```text
-//!                      ┌───────────────── Controller ─────────────────┐
-//! Event, and the time ─▶ servers ─▶ sessions ◀─ claims, gate, scaling ├─▶ Effect
-//!                      │    └──────────┴─▶ writes                     │
-//!                      └──────────────────────────────────────────────┘
+//!                      ┌─────────────────── Controller ────────────────────┐
+//! Event, and the time ─▶ servers ─▶ sessions ◀─ claims, readiness, scaling ├─▶ Effect
+//!                      │    └──────────┴─▶ writes                          │
+//!                      └───────────────────────────────────────────────────┘
 //! ```
 //!
 //! | Part | Decides |
@@ -12,7 +12,7 @@
 //! | `servers` | Which servers the pool has, how each is, and when to probe it |
 //! | `sessions` | Where each session goes, through the engine, and each step of getting it there |
 //! | `claims` | Whose turn it is with a claimed session |
-//! | `gate` | When a pod of a new revision may turn ready |
+//! | `readiness` | When a pod of a new revision may turn ready |
 //! | `scaling` | How many pods there are, and at which sites |
 //! | `writes` | What to write to Servers, pods and the pool, and how fast |
 //!
@@ -23,9 +23,9 @@ mod claims;
 mod controller;
 mod effect;
 mod event;
-mod gate;
 mod handoff;
 mod process;
+mod readiness;
 pub mod records;
 mod scaling;
 mod servers;

@@ -1,4 +1,4 @@
-//! The engine's front door.
+//! The engine's interface: one pool, as its caller sees it.
 
 use super::agenda::Queue;
 use super::algorithms::Strategy;

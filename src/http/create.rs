@@ -101,7 +101,7 @@ async fn place_by_key(
         app.admit(headers, Verb::Get, namespace, Some(&name)).await?;
     }
     let located = locate(app, namespace, &name, true).await;
-    check_key(app.context.store.session(namespace, &name).as_deref(), pool, key)?;
+    check_key(app.context.cache.session(namespace, &name).as_deref(), pool, key)?;
     if let Some(deletion) = undo.take() {
         deletion.await;
     }
@@ -122,7 +122,7 @@ impl Undo {
     fn take(&mut self) -> Option<impl Future<Output = ()> + use<>> {
         let (made, context) = (self.made.take()?, self.app.context.clone());
         let seen = context
-            .store
+            .cache
             .session(&self.namespace, &made.name)
             .filter(|seen| seen.id.uid == made.uid);
         let was_placed = seen
@@ -152,7 +152,7 @@ async fn create(
     name: &str,
     spec: &Map<String, Value>,
 ) -> Result<Option<Identity>, Problem> {
-    if app.context.store.session(namespace, name).is_some() {
+    if app.context.cache.session(namespace, name).is_some() {
         return Ok(None);
     }
     if let Some(pool) = spec.get("pool").and_then(Value::as_str) {
@@ -171,7 +171,7 @@ async fn create(
 async fn check_pool(app: &App, namespace: &str, pool: &str) -> Result<(), Problem> {
     let exists = || {
         app.context
-            .store
+            .cache
             .namespace(namespace)
             .is_some_and(|tables| tables.pools.get(pool).is_some())
     };

@@ -20,8 +20,8 @@ use super::problem::Problem;
 use crate::api::reason::ConditionType;
 use crate::api::{Condition, SessionPhase, session_name};
 use crate::control::records::SessionRecord;
+use crate::operator::cache::Follower;
 use crate::operator::limits::Permit;
-use crate::operator::store::Follower;
 
 /// Past this a lookup names the session's present owner, which holds the client until it knows more.
 const MOVE_WAIT: Duration = Duration::from_secs(45);
@@ -100,14 +100,14 @@ pub async fn get_by_key(
         let Path((namespace, pool, key)) = path.map_err(Problem::malformed)?;
         let name = name_for(&app, &namespace, &pool, &key);
         app.admit(&headers, Verb::Get, &namespace, Some(&name)).await?;
-        check_key(app.context.store.session(&namespace, &name).as_deref(), &pool, &key)?;
+        check_key(app.context.cache.session(&namespace, &name).as_deref(), &pool, &key)?;
         locate(&app, &namespace, &name, false).await
     };
     app.answer("get", answer.await)
 }
 
 pub fn name_for(app: &App, namespace: &str, pool: &str, key: &str) -> String {
-    let tables = app.context.store.namespace(namespace);
+    let tables = app.context.cache.namespace(namespace);
     tables.map_or_else(|| session_name(pool, key), |tables| tables.name_for(pool, key))
 }
 
@@ -144,7 +144,7 @@ pub async fn locate(
     name: &str,
     expected: bool,
 ) -> Result<Place, Problem> {
-    let mut session = app.context.store.session(namespace, name);
+    let mut session = app.context.cache.session(namespace, name);
     if patience(session.as_deref(), expected).is_some() {
         let began = Instant::now();
         let (mut follower, _permit) = follow(app, namespace, name)?;
@@ -247,7 +247,7 @@ fn follow(app: &App, namespace: &str, name: &str) -> Result<(Follower, Permit), 
         let message = "this replica has all the watches and waiting lookups that --max-watches allows: add replicas";
         Problem::new(StatusCode::TOO_MANY_REQUESTS, "TooManyWatches", message)
     })?;
-    Ok((app.context.store.follow(namespace, name), permit))
+    Ok((app.context.cache.follow(namespace, name), permit))
 }
 
 fn not_found() -> Problem {

@@ -72,7 +72,7 @@ pub async fn post(
         }
         let batch = parse(&body, &terrain)?;
         let count = batch.len();
-        let unknown = app.context.store.observe(&namespace, &pool, batch);
+        let unknown = app.context.cache.observe(&namespace, &pool, batch);
         let unknown = unknown.ok_or_else(no_leader)?;
         Ok(Json(json!({ "accepted": count - unknown.len(), "unknownSessions": unknown }))
             .into_response())
@@ -99,7 +99,7 @@ pub async fn get(
         }
         let (answer, observed) = tokio::sync::oneshot::channel();
         app.context
-            .store
+            .cache
             .ask(&namespace, &pool, Question { session, answer })
             .then_some(())
             .ok_or_else(no_leader)?;
@@ -128,7 +128,7 @@ fn terrain(app: &App, namespace: &str, name: &str) -> Result<Terrain, Problem> {
             "this operator has no such pool in this namespace",
         )
     };
-    let tables = app.context.store.namespace(namespace).ok_or_else(missing)?;
+    let tables = app.context.cache.namespace(namespace).ok_or_else(missing)?;
     let pool = tables
         .pools
         .get(name)

@@ -1,7 +1,7 @@
 //! The operator's I/O: watches in, one task per pool, writes and handoff calls out.
 //!
 //! ```text
-//! watches ─▶ store ─▶ inbox ─▶ pool task ─▶ controller (every decision; no I/O)
+//! watches ─▶ cache ─▶ inbox ─▶ pool task ─▶ controller (every decision; no I/O)
 //!              │                   │◀───── effects ─────┘
 //!              ▼                   ├─▶ cluster: conditional writes
 //!           lookups                └─▶ servers: handoff calls and inventories
@@ -9,6 +9,7 @@
 //!
 //! Every replica runs the left column. The right one runs only while the replica holds the Lease.
 
+pub mod cache;
 pub mod cluster;
 mod events;
 pub mod inbox;
@@ -17,7 +18,6 @@ pub mod limits;
 pub mod metrics;
 mod pool;
 mod preflight;
-pub mod store;
 mod supervisor;
 mod trust;
 mod watches;
@@ -40,13 +40,14 @@ use crate::control::records::{
 };
 use crate::engine::Selector;
 use crate::handoff;
+pub(crate) use cache as store;
+use cache::{Cache, Record};
 use cluster::Cluster;
 use events::Events;
 use lease::{Elector, Leader};
 use limits::Limit;
 use metrics::Metrics;
 use preflight::Findings;
-use store::{Record, Store};
 use supervisor::Supervisor;
 use trust::Trust;
 
@@ -71,12 +72,12 @@ pub struct Options {
 pub struct Context {
     pub options: Options,
     pub cluster: Cluster,
-    pub store: Arc<Store>,
+    pub cache: Arc<Cache>,
     pub metrics: Arc<Metrics>,
     pub leader: watch::Receiver<Leader>,
     /// Published on the Lease, for `sojourn explain` and `sojourn ui`.
     pub reader_token: String,
-    /// Set once the store is complete.
+    /// Set once the cache is complete.
     trust: OnceLock<Trust>,
     events: Events,
     handoff: handoff::client::Client,
@@ -84,7 +85,7 @@ pub struct Context {
 }
 
 impl Context {
-    /// Whether the store has had all of its first lists.
+    /// Whether the cache has had all of its first lists.
     pub fn is_ready(&self) -> bool {
         self.trust.get().is_some()
     }
@@ -134,7 +135,7 @@ impl Operator {
         let context = Arc::new(Context {
             options,
             cluster,
-            store: Arc::default(),
+            cache: Arc::default(),
             metrics,
             leader: elector.leader.subscribe(),
             reader_token: elector.reader_token.clone(),

@@ -41,7 +41,7 @@ impl Supervisor {
                 return;
             }
             tokio::select! {
-                () = self.context.store.pools_changed.notified() => {}
+                () = self.context.cache.pools_changed.notified() => {}
                 () = stop.cancelled(), if !stop.is_cancelled() => {}
                 Some(ended) = self.tasks.join_next_with_id() => {
                     let task = ended.as_ref().map_or_else(|error| error.id(), |(task, ())| *task);
@@ -85,7 +85,7 @@ impl Supervisor {
 
     fn wanted(&self) -> HashMap<Key, Option<Arc<str>>> {
         let mut wanted = HashMap::new();
-        for (namespace, tables) in self.context.store.read().namespaces() {
+        for (namespace, tables) in self.context.cache.read().namespaces() {
             for name in tables.pool_names() {
                 let pool = tables.pools.get(name);
                 if pool.is_none_or(|pool| self.context.options.pool_selector.matches(&pool.labels))

@@ -1,4 +1,4 @@
-//! Keeps the store in step with the API server.
+//! Keeps the cache in step with the API server.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use kube::{Api, Resource};
 use tokio::sync::oneshot;
 
 use super::Context;
-use super::store::Record;
+use super::cache::Record;
 use crate::control::records::Raw;
 
 const PAGE_SIZE: u32 = 1000;
@@ -21,13 +21,13 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// Short, so that an outage is not followed by a second one of waiting.
 const SLOWEST_RETRY: Duration = Duration::from_secs(3);
 
-/// Runs for ever. `listed` fires once the first list is in the store.
+/// Runs for ever. `listed` fires once the first list is in the cache.
 pub async fn run<R: Record>(
     context: Arc<Context>,
     api: Api<Raw<R::Kind>>,
     listed: oneshot::Sender<()>,
 ) {
-    let (store, resource) = (&context.store, R::Kind::plural(&()));
+    let (cache, resource) = (&context.cache, R::Kind::plural(&()));
     let errors = context.metrics.watch_errors.with_label_values(&[&resource]);
     let mut events =
         watcher(api, watcher::Config::default().page_size(PAGE_SIZE).timeout(WATCH_SECONDS))
@@ -39,7 +39,7 @@ pub async fn run<R: Record>(
                 // A list that fails starts over with `Init`, which is therefore no sign of recovery.
                 let recovered = !matches!(event, Event::Init);
                 let complete = matches!(event, Event::InitDone);
-                store.take::<R>(event, &mut listing);
+                cache.take::<R>(event, &mut listing);
                 if recovered {
                     retry = FIRST_RETRY;
                 }

@@ -15,7 +15,7 @@ use crate::api::{
     Condition, Conditions, ServerPhase, ServerPoolStatus, ServerSpec, ServerStatus, SessionPhase,
 };
 use crate::control::effect::ObjectWrite;
-use crate::control::gate::Gate;
+use crate::control::readiness::ReadinessGates;
 use crate::control::records::{Identity, Objects, PodRecord, PoolRecord, ServerRecord};
 use crate::control::scaling::{RETIRING, Scaling};
 use crate::control::servers::{ServerFacts, ServerView, Servers};
@@ -31,7 +31,7 @@ pub struct Diff<'a> {
     pub servers: &'a Servers,
     /// `None` until the pool has had a usable spec.
     pub sessions: Option<&'a Sessions>,
-    pub gate: &'a Gate,
+    pub readiness: &'a ReadinessGates,
     pub scaling: &'a Scaling,
     pub now: Timestamp,
 }
@@ -201,7 +201,7 @@ impl Diff<'_> {
         let held =
             self.servers.is_failover_held().then(|| PoolReason::MostServersUnready.because(held));
         conditions.flag(ConditionType::FailoverHeld, held);
-        conditions.flag(ConditionType::RolloutHeld, self.gate.holding().cloned());
+        conditions.flag(ConditionType::RolloutHeld, self.readiness.holding().cloned());
         let undrainable =
             self.sessions.and_then(|sessions| self.servers.undrainable(sessions)).map(|pod| {
                 let cure =

@@ -61,7 +61,7 @@ impl Scope {
         match stored.await.map(|raw| raw.map(SessionRecord::from)) {
             Ok(Some(record)) if record.id.uid == session.uid => {
                 let record = Arc::new(record);
-                self.context.store.update(&self.namespace, &record);
+                self.context.cache.update(&self.namespace, &record);
                 Written::Stored(record)
             }
             Ok(_) => Written::Deleted,

@@ -97,7 +97,7 @@ struct Feed {
 
 impl Feed {
     fn open(scope: Arc<Scope>) -> Self {
-        let inbox = scope.context.store.open_inbox(&scope.namespace, &scope.name);
+        let inbox = scope.context.cache.open_inbox(&scope.namespace, &scope.name);
         Self { scope, inbox, kept_back: false, questions: Vec::new() }
     }
 
@@ -108,11 +108,11 @@ impl Feed {
         self.kept_back |= changes.objects;
         if changes.servers || self.kept_back && ticks {
             self.kept_back = false;
-            let objects = Box::new(context.store.objects(namespace, pool));
+            let objects = Box::new(context.cache.objects(namespace, pool));
             events.push(Event::Objects { objects, servers_changed: changes.servers });
         }
         events.extend(changes.sessions.into_iter().map(|name| {
-            let record = context.store.session(namespace, &name);
+            let record = context.cache.session(namespace, &name);
             Event::Session(name, record.filter(|record| *record.pool == **pool))
         }));
         if let Some(meter) = meter.filter(|_| !changes.observations.is_empty()) {
@@ -127,6 +127,6 @@ impl Feed {
 
 impl Drop for Feed {
     fn drop(&mut self) {
-        self.scope.context.store.close_inbox(&self.scope.namespace, &self.scope.name);
+        self.scope.context.cache.close_inbox(&self.scope.namespace, &self.scope.name);
     }
 }

@@ -12,8 +12,8 @@ use crate::api::reason::Named;
 use crate::api::{Server, keys};
 use crate::control::ObjectWrite;
 use crate::control::records::{ClaimRecord, PodRecord, PoolRecord, Raw, ServerRecord};
+use crate::operator::cache::Record;
 use crate::operator::cluster::ApiError;
-use crate::operator::store::Record;
 
 impl Scope {
     /// Says whether it succeeded. Losing to a newer version counts: the next diff starts from that.
@@ -86,6 +86,6 @@ impl Scope {
     }
 
     fn keep<R: Record>(&self, written: Raw<R::Kind>) {
-        self.context.store.update(&self.namespace, &Arc::new(R::from(written)));
+        self.context.cache.update(&self.namespace, &Arc::new(R::from(written)));
     }
 }

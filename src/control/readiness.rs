@@ -19,7 +19,7 @@ const TRIAL_BACKOFF: Backoff =
     Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(15) };
 
 #[derive(Default)]
-pub struct Gate {
+pub struct ReadinessGates {
     /// The second revision of each pair has taken a session over from the first.
     proven: BTreeSet<(Revision, Revision)>,
     /// By the UID of the pod that waits.
@@ -34,7 +34,7 @@ struct Trial {
     failure: Option<String>,
 }
 
-impl Gate {
+impl ReadinessGates {
     /// A move with a handoff between the servers with these UIDs has succeeded or failed.
     pub fn move_ended(&mut self, servers: &Servers, from: &str, to: &str, failure: Option<&str>) {
         let Some(trial) = self.trials.get_mut(to) else { return };

@@ -22,7 +22,7 @@ pub enum Ripple {
     EveryPool,
 }
 
-/// A kind of object that the store keeps.
+/// A kind of object that the cache keeps.
 pub trait Record: From<Raw<Self::Kind>> + Send + Sync + 'static {
     type Kind: Resource<DynamicType = ()> + Debug + Send + 'static;
 

@@ -29,14 +29,16 @@ use namespace::Listing;
 const CLUSTER_SCOPE: &str = "";
 
 #[derive(Default)]
-pub struct Store {
+pub struct Cache {
     namespaces: RwLock<HashMap<String, Namespace>>,
     followers: Mutex<Followers>,
     /// Rings when the set of pools to run may have changed.
     pub pools_changed: Notify,
 }
 
-/// A consistent view of the store. Watches wait while it is held.
+pub type Store = Cache;
+
+/// A consistent view of the cache. Watches wait while it is held.
 pub struct Snapshot<'a>(RwLockReadGuard<'a, HashMap<String, Namespace>>);
 
 impl Snapshot<'_> {
@@ -45,7 +47,7 @@ impl Snapshot<'_> {
     }
 }
 
-impl Store {
+impl Cache {
     pub fn read(&self) -> Snapshot<'_> {
         Snapshot(self.namespaces.read())
     }

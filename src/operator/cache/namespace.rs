@@ -1,4 +1,4 @@
-//! What the store has of one namespace.
+//! What the cache has of one namespace.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
