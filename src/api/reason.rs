@@ -43,6 +43,19 @@ named! {
         Scalable, FailoverHeld, PodLeftOut, RolloutHeld, NoRoomToDrain,
     }
 
+    /// In the operator's answer to a request that it cannot meet.
+    ProblemReason {
+        Malformed, Invalid, Unauthorized, Forbidden, NotFound, PoolNotFound, NoKey, NoSuchRoute,
+        NamespaceNotWatched, NameTaken, TooSlow, TooLarge, TooManyWatches, Pending, Starting, NoLeader,
+        CannotAuthenticate, CannotCreate, MetricsFailed,
+    }
+
+    /// In the operator's count of errors.
+    ErrorReason {
+        SessionWrite, SessionDelete, ServerWrite, PoolWrite, ClaimWrite, PodWrite, SecretWrite,
+        EventDropped,
+    }
+
     /// In a Session's `Ready` and `SpecUnusable`.
     SessionReason {
         Assigned, PoolNotFound, InvalidSpec, ActivationFailed, Quarantined,

@@ -125,4 +125,14 @@ pub enum ServerPhase {
 
 impl ServerPhase {
     pub(crate) const ALL: [Self; 4] = [Self::Ready, Self::Cordoned, Self::Draining, Self::NotReady];
+
+    /// Its spelling in resources and in metrics.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Ready => "Ready",
+            Self::Cordoned => "Cordoned",
+            Self::Draining => "Draining",
+            Self::NotReady => "NotReady",
+        }
+    }
 }

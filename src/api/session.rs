@@ -270,6 +270,15 @@ pub enum SessionPhase {
 
 impl SessionPhase {
     pub(crate) const ALL: [Self; 3] = [Self::Pending, Self::Assigned, Self::Migrating];
+
+    /// Its spelling in resources and in metrics.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Pending => "Pending",
+            Self::Assigned => "Assigned",
+            Self::Migrating => "Migrating",
+        }
+    }
 }
 
 /// One run of one server. Names and addresses are used again; this is not.

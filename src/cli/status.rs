@@ -189,7 +189,7 @@ fn describe(pool: &PoolView) -> String {
     let rows = pool.servers.iter().map(|ServerView { name, site, status }| {
         [
             name.clone(),
-            status.phase.map(|phase| format!("{phase:?}")).unwrap_or_default(),
+            status.phase.map(|phase| phase.name().to_owned()).unwrap_or_default(),
             site.clone().unwrap_or_default(),
             status.sessions.to_string(),
             figure(status.load)

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::handoff::Step;
 use super::records::Identity;
-use crate::api::reason::{Cause, GateReason, LossReason, WarningReason};
+use crate::api::reason::{Cause, ErrorReason, GateReason, LossReason, WarningReason};
 use crate::api::{
     Holder, ServerPoolStatus, ServerSpec, ServerStatus, SessionClaimStatus, SessionStatus, Workload,
 };
@@ -123,6 +123,19 @@ pub enum ObjectKind {
     Claim,
     Pod,
     Secret,
+}
+
+impl ObjectKind {
+    /// What a write to such an object is counted as when it fails.
+    pub fn write_error(self) -> ErrorReason {
+        match self {
+            Self::Server => ErrorReason::ServerWrite,
+            Self::Pool => ErrorReason::PoolWrite,
+            Self::Claim => ErrorReason::ClaimWrite,
+            Self::Pod => ErrorReason::PodWrite,
+            Self::Secret => ErrorReason::SecretWrite,
+        }
+    }
 }
 
 impl ObjectWrite {

@@ -12,6 +12,7 @@ use ring::digest;
 use serde_json::json;
 
 use super::problem::Problem;
+use crate::api::reason::ProblemReason;
 use crate::operator::cluster::{ApiError, Cluster};
 use crate::operator::limits::Limit;
 
@@ -130,10 +131,10 @@ impl Guard {
         let answer = match tokio::time::timeout(patience, Box::pin(self.review(question))).await {
             Ok(Ok(answer)) => answer,
             _ if was_allowed => return Ok(()),
-            Ok(Err(error)) => return Err(Problem::unavailable("CannotAuthenticate", error)),
+            Ok(Err(error)) => return Err(Problem::new(ProblemReason::CannotAuthenticate, error)),
             Err(_) => {
-                return Err(Problem::unavailable(
-                    "CannotAuthenticate",
+                return Err(Problem::new(
+                    ProblemReason::CannotAuthenticate,
                     "the API server did not answer in time",
                 ));
             }
@@ -194,11 +195,11 @@ impl Guard {
                 user.username.unwrap_or_default(),
                 verb.name()
             );
-            Problem::new(StatusCode::FORBIDDEN, "Forbidden", message)
+            Problem::new(ProblemReason::Forbidden, message)
         }))
     }
 }
 
 fn unauthorized(message: &str) -> Problem {
-    Problem::new(StatusCode::UNAUTHORIZED, "Unauthorized", message)
+    Problem::new(ProblemReason::Unauthorized, message)
 }

@@ -10,10 +10,11 @@ use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 use serde_json::{Map, Value, json};
 
-use super::App;
 use super::auth::Verb;
 use super::lookup::{Place, check_key, locate, name_for};
 use super::problem::Problem;
+use super::{App, RouteLabel};
+use crate::api::reason::ProblemReason;
 use crate::api::{Session, keys};
 use crate::control::records::{Identity, Raw};
 
@@ -44,7 +45,7 @@ pub async fn by_name(
         }
         locate(&app, &namespace, &name, true).await
     };
-    app.answer("put", answer.await)
+    app.answer(RouteLabel::Put, answer.await)
 }
 
 pub async fn by_key(
@@ -57,7 +58,7 @@ pub async fn by_key(
         let Path((namespace, pool, key)) = path.map_err(Problem::malformed)?;
         place(&app, &headers, (&namespace, &pool, &key), body).await
     };
-    app.answer("put", answer.await)
+    app.answer(RouteLabel::Put, answer.await)
 }
 
 pub async fn place(
@@ -84,7 +85,7 @@ pub async fn place(
             return Ok(place);
         }
     }
-    Err(Problem::unavailable("Pending", "the session was deleted each time that it was made"))
+    Err(Problem::new(ProblemReason::Pending, "the session was deleted each time that it was made"))
 }
 
 /// `None` if the session was deleted meanwhile, as when another caller who made it has left.
@@ -164,7 +165,7 @@ async fn create(
         Ok(made) => Ok(Some(made.identity())),
         Err(error) if error.is_conflict() => Ok(None),
         Err(error) if error.is_refusal() || error.is_not_found() => Err(Problem::invalid(error)),
-        Err(error) => Err(Problem::unavailable("CannotCreate", error)),
+        Err(error) => Err(Problem::new(ProblemReason::CannotCreate, error)),
     }
 }
 
@@ -184,9 +185,7 @@ async fn check_pool(app: &App, namespace: &str, pool: &str) -> Result<(), Proble
             &pool[..pool.floor_char_boundary(253)]
         )
     };
-    exists()
-        .then_some(())
-        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "PoolNotFound", message()))
+    exists().then_some(()).ok_or_else(|| Problem::new(ProblemReason::PoolNotFound, message()))
 }
 
 /// The body is a spec, bare or under `spec`.

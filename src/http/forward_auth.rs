@@ -5,12 +5,13 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::response::Response;
-use http::{HeaderMap, StatusCode, Uri};
+use http::{HeaderMap, Uri};
 use serde_json::json;
 
-use super::App;
 use super::create;
 use super::problem::Problem;
+use super::{App, RouteLabel};
+use crate::api::reason::ProblemReason;
 use crate::relay::{Route, Routes};
 
 /// Proxies differ in the method that they use and in what they add to the path, so only headers count.
@@ -31,7 +32,7 @@ pub async fn ask(
         )
         .await
     };
-    app.answer("forward-auth", answer.await)
+    app.answer(RouteLabel::ForwardAuth, answer.await)
 }
 
 #[derive(serde::Deserialize)]
@@ -50,5 +51,5 @@ fn key(headers: &HeaderMap) -> Result<String, Problem> {
         .map_err(|flaw| Problem::malformed(format_args!("Sojourn-Route: {flaw}")))?;
     let uri: Uri = text("x-forwarded-uri")?.parse().map_err(Problem::malformed)?;
     let key = Routes(vec![route]).key(&uri, headers).map_err(Problem::malformed)?.map(String::from);
-    key.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "NoKey", "the request names no session"))
+    key.ok_or_else(|| Problem::new(ProblemReason::NoKey, "the request names no session"))
 }

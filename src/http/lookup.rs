@@ -10,14 +10,14 @@ use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Serialize;
 use tokio::time::Instant;
 
-use super::App;
 use super::auth::Verb;
 use super::problem::Problem;
-use crate::api::reason::ConditionType;
+use super::{App, RouteLabel};
+use crate::api::reason::{ConditionType, ProblemReason};
 use crate::api::{Condition, SessionPhase, session_name};
 use crate::control::records::SessionRecord;
 use crate::operator::cache::Follower;
@@ -88,7 +88,7 @@ pub async fn get(State(app): State<Arc<App>>, request: Request) -> Response {
         app.admit(&parts.headers, Verb::Get, &namespace, Some(&name)).await?;
         locate(&app, &namespace, &name, false).await
     };
-    app.answer("get", answer.await)
+    app.answer(RouteLabel::Get, answer.await)
 }
 
 pub async fn get_by_key(
@@ -103,7 +103,7 @@ pub async fn get_by_key(
         check_key(app.context.cache.session(&namespace, &name).as_deref(), &pool, &key)?;
         locate(&app, &namespace, &name, false).await
     };
-    app.answer("get", answer.await)
+    app.answer(RouteLabel::Get, answer.await)
 }
 
 pub fn name_for(app: &App, namespace: &str, pool: &str, key: &str) -> String {
@@ -115,8 +115,7 @@ pub fn name_for(app: &App, namespace: &str, pool: &str, key: &str) -> String {
 pub fn check_key(session: Option<&SessionRecord>, pool: &str, key: &str) -> Result<(), Problem> {
     match session.filter(|session| (&*session.pool, session.key()) != (pool, key)) {
         Some(other) => Err(Problem::new(
-            StatusCode::CONFLICT,
-            "NameTaken",
+            ProblemReason::NameTaken,
             format!(
                 "the Session {} has the name for this key, but another key or pool: delete it",
                 other.id.name
@@ -163,8 +162,10 @@ pub async fn locate(
     let session = session.ok_or_else(not_found)?;
     match (Place::of(&session), session.condition(ConditionType::Ready)) {
         (Some(place), ready) if ready.is_none_or(Condition::holds) => Ok(place),
-        (_, Some(ready)) => Err(Problem::unavailable(&ready.reason, &ready.message)),
-        (_, None) => Err(Problem::unavailable("Pending", "no operator has placed the session yet")),
+        (_, Some(ready)) => Err(Problem::not_ready(ready)),
+        (_, None) => {
+            Err(Problem::new(ProblemReason::Pending, "no operator has placed the session yet"))
+        }
     }
 }
 
@@ -191,7 +192,7 @@ pub async fn watch(
         let events = events.map(Ok::<_, Infallible>).take_until(app.stop.clone().cancelled_owned());
         Ok(Sse::new(events).keep_alive(KeepAlive::default()))
     };
-    app.answer("watch", answer.await)
+    app.answer(RouteLabel::Watch, answer.await)
 }
 
 struct Watch {
@@ -245,11 +246,11 @@ impl Watch {
 fn follow(app: &App, namespace: &str, name: &str) -> Result<(Follower, Permit), Problem> {
     let permit = app.followers.try_acquire(namespace).or_else(|| app.spare_followers.try_acquire(namespace)).ok_or_else(|| {
         let message = "this replica has all the watches and waiting lookups that --max-watches allows: add replicas";
-        Problem::new(StatusCode::TOO_MANY_REQUESTS, "TooManyWatches", message)
+        Problem::new(ProblemReason::TooManyWatches, message)
     })?;
     Ok((app.context.cache.follow(namespace, name), permit))
 }
 
 fn not_found() -> Problem {
-    Problem::new(StatusCode::NOT_FOUND, "NotFound", "there is no such session in this namespace")
+    Problem::new(ProblemReason::NotFound, "there is no such session in this namespace")
 }

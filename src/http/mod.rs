@@ -20,7 +20,6 @@ use axum::routing::{any, get};
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::RustlsAcceptor;
 use bytes::Bytes;
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use hyper_util::rt::TokioTimer;
 use tokio_util::sync::CancellationToken;
@@ -28,6 +27,7 @@ use tokio_util::sync::CancellationToken;
 pub use observations::READER;
 pub use tls::TlsFiles;
 
+use crate::api::reason::ProblemReason;
 use crate::operator::Context;
 use crate::operator::limits::{Limit, Permit};
 use auth::Guard;
@@ -48,6 +48,30 @@ pub struct Settings {
     pub tls: Option<TlsFiles>,
     /// Watches, and lookups that are waiting for a move, together.
     pub max_watches: usize,
+}
+
+/// The kinds of request that are counted apart.
+#[derive(Clone, Copy)]
+enum RouteLabel {
+    Get,
+    Put,
+    Watch,
+    ForwardAuth,
+    Observations,
+    Observed,
+}
+
+impl RouteLabel {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Get => "get",
+            Self::Put => "put",
+            Self::Watch => "watch",
+            Self::ForwardAuth => "forward-auth",
+            Self::Observations => "observations",
+            Self::Observed => "observed",
+        }
+    }
 }
 
 struct App {
@@ -132,7 +156,7 @@ fn router(app: Arc<App>) -> Router {
             any(forward_auth::ask),
         )
         .fallback(async || {
-            Problem::new(StatusCode::NOT_FOUND, "NoSuchRoute", "see docs/lookups.md for the routes")
+            Problem::new(ProblemReason::NoSuchRoute, "see docs/lookups.md for the routes")
         })
         .with_state(app)
 }
@@ -142,14 +166,14 @@ async fn metrics(State(app): State<Arc<App>>) -> Result<impl IntoResponse, Probl
         .context
         .metrics
         .render()
-        .map_err(|error| Problem::unavailable("MetricsFailed", error))?;
+        .map_err(|error| Problem::new(ProblemReason::MetricsFailed, error))?;
     Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
 impl App {
     fn check_ready(&self) -> Result<(), Problem> {
         self.context.is_ready().then_some(()).ok_or_else(|| {
-            Problem::unavailable("Starting", "this replica is still filling its caches")
+            Problem::new(ProblemReason::Starting, "this replica is still filling its caches")
         })
     }
 
@@ -165,8 +189,7 @@ impl App {
         self.check_ready()?;
         match &self.context.options.namespace {
             Some(own) if own != namespace => Err(Problem::new(
-                StatusCode::NOT_FOUND,
-                "NamespaceNotWatched",
+                ProblemReason::NamespaceNotWatched,
                 format!("this operator watches only the namespace {own}"),
             )),
             _ => Ok(()),
@@ -184,12 +207,12 @@ impl App {
         Ok((read_body(body).await?, permit))
     }
 
-    fn answer(&self, route: &str, answer: Result<impl IntoResponse, Problem>) -> Response {
+    fn answer(&self, route: RouteLabel, answer: Result<impl IntoResponse, Problem>) -> Response {
         let response = answer.into_response();
         self.context
             .metrics
             .http_requests
-            .with_label_values(&[route, response.status().as_str()])
+            .with_label_values(&[route.name(), response.status().as_str()])
             .inc();
         response
     }
@@ -198,17 +221,14 @@ impl App {
 async fn read_body(body: Body) -> Result<Bytes, Problem> {
     let too_large = || {
         Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "TooLarge",
+            ProblemReason::TooLarge,
             format!("a request may have up to {} MiB", MAX_BODY >> 20),
         )
     };
     match tokio::time::timeout(CLIENT_TIMEOUT, axum::body::to_bytes(body, MAX_BODY)).await {
         Ok(body) => body.map_err(|_| too_large()),
-        Err(_) => Err(Problem::new(
-            StatusCode::REQUEST_TIMEOUT,
-            "TooSlow",
-            "the request's body did not arrive in time",
-        )),
+        Err(_) => {
+            Err(Problem::new(ProblemReason::TooSlow, "the request's body did not arrive in time"))
+        }
     }
 }

@@ -7,15 +7,16 @@ use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::json;
 use subtle::ConstantTimeEq;
 
-use super::App;
 use super::auth::Verb;
 use super::problem::Problem;
 use super::tls::FORWARDED;
+use super::{App, RouteLabel};
+use crate::api::reason::ProblemReason;
 use crate::api::{Geography, Invalid, Location, Member, Motion};
 use crate::control::Observation;
 use crate::engine::{Load, Space};
@@ -77,7 +78,7 @@ pub async fn post(
         Ok(Json(json!({ "accepted": count - unknown.len(), "unknownSessions": unknown }))
             .into_response())
     };
-    app.answer("observations", answer.await)
+    app.answer(RouteLabel::Observations, answer.await)
 }
 
 #[derive(Deserialize)]
@@ -113,20 +114,19 @@ pub async fn get(
             json!({ "observations": observations, "costs": { "hold": hold, "move": moves, "sampled": sampled, "optimal": optimal } }),
         ))
     };
-    app.answer("observed", answer.await)
+    app.answer(RouteLabel::Observed, answer.await)
 }
 
 fn no_leader() -> Problem {
-    Problem::unavailable("NoLeader", "no leader that this replica can reach runs the pool just now")
+    Problem::new(
+        ProblemReason::NoLeader,
+        "no leader that this replica can reach runs the pool just now",
+    )
 }
 
 fn terrain(app: &App, namespace: &str, name: &str) -> Result<Terrain, Problem> {
     let missing = || {
-        Problem::new(
-            StatusCode::NOT_FOUND,
-            "NotFound",
-            "this operator has no such pool in this namespace",
-        )
+        Problem::new(ProblemReason::NotFound, "this operator has no such pool in this namespace")
     };
     let tables = app.context.cache.namespace(namespace).ok_or_else(missing)?;
     let pool = tables
@@ -156,8 +156,7 @@ fn parse(body: &[u8], terrain: &Terrain) -> Result<Vec<(String, Observation)>, P
     let Batch { observations } = serde_json::from_slice(body).map_err(Problem::malformed)?;
     if observations.len() > MAX_BATCH {
         return Err(Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "TooLarge",
+            ProblemReason::TooLarge,
             format!("a batch may have up to {MAX_BATCH} observations"),
         ));
     }

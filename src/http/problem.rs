@@ -8,6 +8,9 @@ use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
+use crate::api::Condition;
+use crate::api::reason::{Named, ProblemReason};
+
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub status: StatusCode,
@@ -16,20 +19,50 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(status: StatusCode, reason: &str, message: impl Display) -> Self {
-        Self { status, reason: reason.to_owned(), message: message.to_string() }
+    pub fn new(reason: ProblemReason, message: impl Display) -> Self {
+        Self {
+            status: status_of(reason),
+            reason: reason.name().to_owned(),
+            message: message.to_string(),
+        }
     }
 
-    pub fn unavailable(reason: &str, message: impl Display) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason, message)
+    /// Passes on why a session is not ready. A later operator may have written a reason of its own.
+    pub fn not_ready(ready: &Condition) -> Self {
+        Self {
+            status: StatusCode::SERVICE_UNAVAILABLE,
+            reason: ready.reason.clone(),
+            message: ready.message.clone(),
+        }
     }
 
     pub fn malformed(message: impl Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, "Malformed", message)
+        Self::new(ProblemReason::Malformed, message)
     }
 
     pub fn invalid(message: impl Display) -> Self {
-        Self::new(StatusCode::UNPROCESSABLE_ENTITY, "Invalid", message)
+        Self::new(ProblemReason::Invalid, message)
+    }
+}
+
+fn status_of(reason: ProblemReason) -> StatusCode {
+    use ProblemReason::*;
+
+    match reason {
+        Malformed => StatusCode::BAD_REQUEST,
+        Unauthorized => StatusCode::UNAUTHORIZED,
+        Forbidden => StatusCode::FORBIDDEN,
+        NotFound | PoolNotFound | NoKey | NoSuchRoute | NamespaceNotWatched => {
+            StatusCode::NOT_FOUND
+        }
+        TooSlow => StatusCode::REQUEST_TIMEOUT,
+        NameTaken => StatusCode::CONFLICT,
+        TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        Invalid => StatusCode::UNPROCESSABLE_ENTITY,
+        TooManyWatches => StatusCode::TOO_MANY_REQUESTS,
+        Pending | Starting | NoLeader | CannotAuthenticate | CannotCreate | MetricsFailed => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
     }
 }
 

@@ -28,6 +28,7 @@ use rustls::{
 };
 
 use super::problem::Problem;
+use crate::api::reason::ProblemReason;
 
 /// Marks a request that a replica has passed on, so that it is not passed on again.
 pub const FORWARDED: &str = "sojourn-forwarded";
@@ -193,7 +194,10 @@ impl Peers {
             )
         };
         send.await.map_err(|error| {
-            Problem::unavailable("NoLeader", format_args!("cannot reach the leader: {error:#}"))
+            Problem::new(
+                ProblemReason::NoLeader,
+                format_args!("cannot reach the leader: {error:#}"),
+            )
         })
     }
 }

@@ -25,8 +25,8 @@ crate::metrics::metrics! {
     placement_duration: HistogramVec = "sojourn_placement_duration_seconds" [namespace, pool] "Time from the operator seeing a session with no server to its status naming one.";
     handoff_duration: HistogramVec = "sojourn_handoff_duration_seconds" [namespace, pool] "Time from deciding a move with a handoff to the target being active.";
     handoff_pause: HistogramVec = "sojourn_handoff_pause_seconds" [namespace, pool] "The part of a handoff in which the session takes no changes.";
-    handoff_failures: IntCounterVec = "sojourn_handoff_failures_total" [namespace, pool, reason] "Handoff steps that failed. The reason is the step.";
-    state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state.";
+    handoff_failures: IntCounterVec = "sojourn_handoff_failures_total" [namespace, pool, reason] "Handoff steps that failed. The reason is the step: Intend, Prepare, Freeze, Load, Commit or Activate.";
+    state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state: ServerGone, ServerUnready or ChangedSinceSave.";
     last_loss: IntGaugeVec = "sojourn_last_state_loss_timestamp_seconds" [namespace, pool] "When a session last lost its state, or 0. It is read from the statuses, so it outlasts a change of leader.";
     failover_held: IntGaugeVec = "sojourn_failover_held" [namespace, pool] "1 while so many servers are unready that failover is held back.";
     rollout_held: IntGaugeVec = "sojourn_rollout_held" [namespace, pool] "1 while a new revision waits at its readiness gate because it failed to take a session over.";
@@ -35,11 +35,11 @@ crate::metrics::metrics! {
     queue_depth: IntGaugeVec = "sojourn_queue_depth" [namespace, pool] "Sessions lined up for a decision or a status write.";
     late_slots: IntCounterVec = "sojourn_late_slots_total" [namespace, pool] "Slots that ended before the operator had looked at every session that was due in them. They are charged all the same.";
     observations: IntCounterVec = "sojourn_observations_total" [namespace, pool] "Observations applied.";
-    errors: IntCounterVec = "sojourn_errors_total" [namespace, pool, reason] "Writes that failed and events that were dropped.";
+    errors: IntCounterVec = "sojourn_errors_total" [namespace, pool, reason] "Writes that failed and events that were dropped: SessionWrite, SessionDelete, ServerWrite, PoolWrite, ClaimWrite, PodWrite, SecretWrite or EventDropped.";
     leader: IntGaugeVec = "sojourn_leader" [] "1 on the replica that leads, 0 on a standby.";
     api_requests: IntCounterVec = "sojourn_api_requests_total" [method, resource, code] "Requests to the API server, lists and watches aside.";
     api_duration: HistogramVec = "sojourn_api_request_duration_seconds" [method] "How long those requests took.";
     lists: IntCounterVec = "sojourn_lists_total" [resource] "Full lists read: one at the start, and one whenever a watch has expired.";
     watch_errors: IntCounterVec = "sojourn_watch_errors_total" [resource] "Lists and watches that failed.";
-    http_requests: IntCounterVec = "sojourn_http_requests_total" [route, code] "Lookups and observation batches answered.";
+    http_requests: IntCounterVec = "sojourn_http_requests_total" [route, code] "Requests answered. The route is get, put, watch, forward-auth, observations or observed.";
 }

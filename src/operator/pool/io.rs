@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::StatusCode;
 use k8s_openapi::api::core::v1::Pod;
 
-use crate::api::reason::{Cause, Named, ScalingReason, ServerReason};
+use crate::api::reason::{Cause, ErrorReason, Named, ScalingReason, ServerReason};
 use crate::api::{Holder, Server, Session, SessionStatus, Workload, keys};
 use crate::control::records::{Identity, Raw, SessionRecord};
 use crate::control::{CallFailure, Endpoint, Fate, ProbeFailure, Request, Scale, Sign, Written};
@@ -42,7 +42,8 @@ impl Scope {
         self.context.trust.get().expect("pools only run after the operator has loaded its key")
     }
 
-    pub(super) fn count_error(&self, reason: &str, error: &ApiError) {
+    pub(super) fn count_error(&self, reason: ErrorReason, error: &ApiError) {
+        let reason = reason.name();
         tracing::warn!(%error, reason, "a write failed");
         self.context.metrics.errors.with_label_values(&[&self.namespace, &self.name, reason]).inc();
     }
@@ -66,7 +67,7 @@ impl Scope {
             }
             Ok(_) => Written::Deleted,
             Err(error) => {
-                self.count_error("SessionWrite", &error);
+                self.count_error(ErrorReason::SessionWrite, &error);
                 if error.is_refusal() { Written::Refused(error.message) } else { Written::Unknown }
             }
         }
@@ -182,7 +183,7 @@ impl Scope {
         if let Err(error) =
             async { self.leading()?.delete::<Session>(&self.namespace, session).await }.await
         {
-            self.count_error("SessionDelete", &error);
+            self.count_error(ErrorReason::SessionDelete, &error);
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Scope;
-use crate::api::reason::{Cause, LossReason, Named, WarningReason};
+use crate::api::reason::{Cause, ErrorReason, LossReason, Named, WarningReason};
 use crate::api::{ServerPhase, Session, SessionPhase};
 use crate::control::records::Identity;
 use crate::control::{Controller, Report, Scaling, Servers, Sessions, Step};
@@ -43,14 +43,14 @@ impl Meter {
             metrics.state_lost.with_label_values(&meter.labels_and(reason));
         }
         for step in [Step::Prepare, Step::Freeze, Step::Load, Step::Activate] {
-            metrics.handoff_failures.with_label_values(&meter.labels_and(&format!("{step:?}")));
+            metrics.handoff_failures.with_label_values(&meter.labels_and(step.name()));
         }
         for histogram in
             [&metrics.placement_duration, &metrics.handoff_duration, &metrics.handoff_pause]
         {
             histogram.with_label_values(&meter.labels());
         }
-        metrics.errors.with_label_values(&meter.labels_and("SessionWrite"));
+        metrics.errors.with_label_values(&meter.labels_and(ErrorReason::SessionWrite.name()));
         meter.count_observations(0);
         meter
     }
@@ -84,14 +84,8 @@ impl Meter {
                     .observe(paused.as_secs_f64());
             }
             Report::StepFailed { step, cause } => {
-                metrics
-                    .handoff_failures
-                    .with_label_values(&self.labels_and(&format!("{step:?}")))
-                    .inc();
-                self.warn(
-                    session,
-                    &WarningReason::HandoffFailed.because(format!("{step:?}: {cause}")),
-                );
+                metrics.handoff_failures.with_label_values(&self.labels_and(step.name())).inc();
+                self.warn(session, &WarningReason::HandoffFailed.because(step.explain(&cause)));
             }
             Report::StateLost(Cause { reason, message }) => {
                 metrics.state_lost.with_label_values(&self.labels_and(reason.name())).inc();
@@ -140,7 +134,7 @@ impl Meter {
         for phase in SessionPhase::ALL {
             metrics
                 .sessions
-                .with_label_values(&self.labels_and(&format!("{phase:?}")))
+                .with_label_values(&self.labels_and(phase.name()))
                 .set(sessions.count(phase) as i64);
         }
         metrics.late_slots.with_label_values(&self.labels()).inc_by(sessions.take_late_slots());
@@ -176,10 +170,7 @@ impl Meter {
         }
         for phase in ServerPhase::ALL {
             let count = servers.count(phase);
-            metrics
-                .servers
-                .with_label_values(&self.labels_and(&format!("{phase:?}")))
-                .set(count as i64);
+            metrics.servers.with_label_values(&self.labels_and(phase.name())).set(count as i64);
         }
         metrics
             .no_room_to_drain
@@ -232,7 +223,10 @@ impl Meter {
             .events
             .warn(session.reference::<Session>(&self.scope.namespace), cause)
         {
-            self.metrics().errors.with_label_values(&self.labels_and("EventDropped")).inc();
+            self.metrics()
+                .errors
+                .with_label_values(&self.labels_and(ErrorReason::EventDropped.name()))
+                .inc();
         }
     }
 

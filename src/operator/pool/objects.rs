@@ -20,7 +20,7 @@ impl Scope {
     pub(super) async fn write_object(&self, write: &ObjectWrite) -> bool {
         let error = self.send(write).await.err().filter(|error| !error.is_conflict());
         if let Some(error) = error.as_ref().filter(|error| !error.is_not_found()) {
-            self.count_error(&format!("{:?}Write", write.key().kind), error);
+            self.count_error(write.key().kind.write_error(), error);
         }
         error.is_none()
     }
