@@ -39,6 +39,13 @@ impl Condition {
         self.kind == kind.name()
     }
 
+    /// Whether `other` tells of the same thing, whichever generation it was worked out from.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.last_transition_time == other.last_transition_time
+            && self.reason == other.reason
+            && self.message == other.message
+    }
+
     pub(crate) fn holds(&self) -> bool {
         self.status == ConditionStatus::True
     }

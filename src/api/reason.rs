@@ -114,6 +114,10 @@ named! {
     }
 }
 
+impl LossReason {
+    pub const ALL: [Self; 3] = [Self::ServerGone, Self::ServerUnready, Self::ChangedSinceSave];
+}
+
 impl From<Obstacle> for Cause<SessionReason> {
     fn from(obstacle: Obstacle) -> Self {
         let reason = match obstacle {

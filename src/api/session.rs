@@ -233,6 +233,9 @@ pub struct SessionStatus {
     /// The epoch at which its present state began: that of its first placement, or of its last loss.
     #[serde(default, skip_serializing_if = "is_default")]
     pub state_epoch: u64,
+    /// The latest stateEpoch whose state is known to lack something. StateLost tells of that loss only once.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub loss_epoch: u64,
     /// How often it has moved. The first placement is not a move.
     #[serde(default)]
     pub moves: u64,

@@ -239,7 +239,9 @@ impl Controller {
                 pending.judge_servers |=
                     self.servers.arrival_failed(&server, session, &cause, now.elapsed);
             }
-            Outcome::Unanswered { server } => self.servers.doubt(&server, now.elapsed),
+            Outcome::Unanswered { server } | Outcome::Restored { server } => {
+                self.servers.probe_soon(&server, now.elapsed)
+            }
             Outcome::MoveEnded { from, to, failure } => {
                 self.readiness.move_ended(&self.servers, &from, &to, failure.as_deref())
             }

@@ -14,6 +14,8 @@ pub use pods::PodRecord;
 #[cfg(test)]
 pub use pods::{Container, PodCondition, PodFacts};
 pub use raw::{Identity, Raw, Version};
+#[cfg(test)]
+pub use resources::Extras;
 pub use resources::{ClaimRecord, PoolRecord, ServerRecord, SessionRecord};
 pub use revisions::{ControllerRevisionRecord, Rank, ReplicaSetRecord, Revision};
 

@@ -155,9 +155,9 @@ impl Servers {
         self.records.arrival_failed(uid, session, cause, now)
     }
 
-    /// A call to that server got no answer.
-    pub(super) fn doubt(&mut self, uid: &str, now: Duration) {
-        self.probes.doubt(uid, now);
+    /// Has that server asked for its inventory now, if it seemed well.
+    pub(super) fn probe_soon(&mut self, uid: &str, now: Duration) {
+        self.probes.probe_soon(uid, now);
     }
 
     /// A pod that the pool selects and cannot have.

@@ -112,7 +112,7 @@ impl Probes {
     }
 
     /// Has a server that seemed well asked at once.
-    pub fn doubt(&mut self, uid: &str, now: Duration) {
+    pub fn probe_soon(&mut self, uid: &str, now: Duration) {
         let seemed_well =
             |target: &&mut Target| target.last.as_ref().is_some_and(|last| last.failure.is_none());
         if let Some(target) = self.0.get_mut(uid).filter(seemed_well) {

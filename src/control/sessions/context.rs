@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::dirty::Dirty;
-use super::draft::is_restoring;
 use super::endings::Endings;
 use super::outbox::Outbox;
 use super::processes::Processes;
@@ -11,7 +10,7 @@ use super::session::Session;
 use super::suspects::Suspects;
 use crate::api::LoadFrom;
 use crate::api::reason::{Cause, LossReason, Named};
-use crate::control::effect::{Effect, Report, Request};
+use crate::control::effect::{Effect, Request};
 use crate::control::process::Process;
 use crate::control::time::Now;
 use crate::engine::{Availability, Policy, Pool, ServerId};
@@ -43,8 +42,6 @@ pub(super) struct Context {
     pub missing_pool: Option<String>,
     /// More pods are coming for the sessions that lack room.
     pub expects_pods: bool,
-    /// The server that last answered has a store, so a crash may have lost nothing.
-    pub saving: bool,
     /// Moves that are under way are finished, and nothing is begun.
     pub stopping: bool,
 }
@@ -63,7 +60,6 @@ impl Context {
             operator,
             missing_pool: None,
             expects_pods: false,
-            saving: false,
             stopping: false,
         }
     }
@@ -143,7 +139,8 @@ impl Context {
             key: record.own_key().map(str::to_owned),
             parameters: parameters.unwrap_or_default(),
             pool: self.settings.id.clone(),
-            ..Call::default()
+            idle_seconds: None,
+            loss_recorded: Some(session.has_recorded_loss()),
         };
         Some(Request { endpoint: server.endpoint.clone()?, uid: record.id.uid.clone(), verb, call })
     }
@@ -197,13 +194,6 @@ impl Context {
                 None => self.engine.unassign(session.id),
             }
             session.unplaced_since = self.now.elapsed;
-        }
-    }
-
-    /// Reports a loss, unless the store may yet make it good.
-    pub fn report_loss(&mut self, session: &Session, loss: Cause<LossReason>) {
-        if !session.status().is_some_and(is_restoring) {
-            self.outbox.report(&session.record, Report::StateLost(loss));
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Every change that the operator makes to a Session's status.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use crate::api::reason::{
     AbortReason, Cause, ConditionType, LossReason, Named, QuarantineReason, SaveReason,
@@ -43,33 +43,9 @@ impl Ownership {
     }
 }
 
-/// What a session's owner says of its saves.
-#[derive(PartialEq)]
-pub(super) struct SaveNews {
-    /// Of the state that it is about.
-    pub state_epoch: u64,
-    pub unsaved: Option<String>,
-    /// Of the save that the state began from.
-    pub saved_at: Option<Timestamp>,
-    /// The store had all that the owner before had.
-    pub complete: bool,
-}
-
-impl SaveNews {
-    /// Whether there is anything to say, or to take back.
-    pub fn bears_on(&self, status: &SessionStatus) -> bool {
-        let has = |kind| Condition::find(&status.conditions, kind).is_some();
-        self.unsaved.is_some()
-            || self.saved_at.is_some()
-            || has(ConditionType::Restored)
-            || has(ConditionType::Unsaved)
-    }
-}
-
-/// Whether the session's server has died, and it is not yet known what the store has.
-pub(super) fn is_restoring(status: &SessionStatus) -> bool {
-    Condition::find(&status.conditions, ConditionType::Restored)
-        .is_some_and(|restored| !restored.holds())
+/// The condition that tells of its server's death, while it is not yet known what the store has.
+pub(super) fn restoring(status: &SessionStatus) -> Option<&Condition> {
+    Condition::find(&status.conditions, ConditionType::Restored).filter(|it| !it.holds())
 }
 
 /// A status being changed.
@@ -158,6 +134,13 @@ impl Draft {
         self.raise_epoch(epoch);
         self.status.migration = None;
         if afresh {
+            // A loss that was recorded before any server restored the session is the one that the
+            // next server will find.
+            let SessionStatus { loss_epoch, state_epoch, ref conditions, .. } = self.status;
+            let was_restored = Condition::find(conditions, ConditionType::Restored).is_some();
+            if loss_epoch > 0 && loss_epoch == state_epoch && !was_restored {
+                self.status.loss_epoch = epoch.0;
+            }
             self.status.state_epoch = epoch.0;
         }
         if let Some(from) = self.status.holder.replace(to.as_holder()) {
@@ -192,48 +175,54 @@ impl Draft {
         self.raise_epoch(Epoch(self.status.epoch).next());
     }
 
-    /// The state in memory is gone. Where servers are `saving`, whether that is a loss is known only
-    /// once the next one has looked in the store.
-    pub fn lose_state(&mut self, loss: &Cause<LossReason>, saving: bool) {
-        let was_unsaved =
-            Condition::find(&self.status.conditions, ConditionType::Unsaved).is_some();
-        self.conditions().remove(ConditionType::Unsaved);
-        self.conditions().remove(ConditionType::Restored);
-        if saving && !was_unsaved {
-            let cause = SaveReason::Restoring.because(&loss.message);
-            return self.conditions().set(ConditionType::Restored, false, cause);
-        }
-        // Set anew, so that its time is that of the latest loss.
-        self.conditions().remove(ConditionType::StateLost);
-        self.conditions().set(ConditionType::StateLost, true, loss.clone());
+    /// The state in memory is gone. Whether that is a loss is known once the next owner has looked
+    /// in the store.
+    pub fn await_store(&mut self, loss: &Cause<LossReason>) {
+        self.forget_saves();
+        let cause = SaveReason::Restoring.because(&loss.message);
+        self.conditions().set(ConditionType::Restored, false, cause);
     }
 
-    /// Takes what the owner says of the session's saves, and returns the loss that this shows.
-    pub fn saves(&mut self, news: &SaveNews) -> Option<Cause<LossReason>> {
-        if news.state_epoch != self.status.state_epoch {
-            return None;
+    pub fn is_restoring(&self) -> bool {
+        restoring(&self.status).is_some()
+    }
+
+    /// Records the loss that was left to the store, if there is one, and says `why` that cannot help.
+    pub fn give_up_restoring(&mut self, why: &str) {
+        if let Some(crash) = restoring(&self.status) {
+            self.record_loss(
+                LossReason::ServerGone.because(format!("{}, and {why}", crash.message)),
+            );
         }
-        let crash = Condition::find(&self.status.conditions, ConditionType::Restored);
-        let loss = crash.filter(|crash| !crash.holds() && !news.complete).map(|crash| {
-            match news.saved_at {
-                Some(time) => LossReason::ChangedSinceSave.because(format!(
-                    "{}, which had changed since the save of {time:.3}",
-                    crash.message
-                )),
-                None => LossReason::ServerGone
-                    .because(format!("{}, and there is no save", crash.message)),
-            }
-        });
-        if let Some(loss) = &loss {
-            self.lose_state(loss, false);
-        }
-        let restored = news
-            .saved_at
-            .map(|time| SaveReason::FromSave.because(format!("from the save of {time:.3}")));
+    }
+
+    pub fn record_loss(&mut self, loss: Cause<LossReason>) {
+        self.forget_saves();
+        self.status.loss_epoch = self.status.state_epoch;
+        // Its time is that of the latest loss, and tells two losses in one second apart.
+        let earlier = Condition::find(&self.status.conditions, ConditionType::StateLost);
+        let now = match earlier.map(|earlier| earlier.last_transition_time) {
+            Some(time) if time == self.now => time + SignedDuration::from_secs(1),
+            _ => self.now,
+        };
+        let mut conditions = Conditions { now, ..self.conditions() };
+        conditions.remove(ConditionType::StateLost);
+        conditions.set(ConditionType::StateLost, true, loss);
+    }
+
+    /// Drops what the status says of a state that is no more.
+    pub fn forget_saves(&mut self) {
+        self.status.loss_epoch = 0;
+        self.conditions().remove(ConditionType::Unsaved);
+        self.conditions().remove(ConditionType::Restored);
+    }
+
+    /// Says which save the state began from, and why it cannot be saved now.
+    pub fn saves(&mut self, origin: Option<String>, unsaved: Option<&str>) {
+        let restored = origin.map(|origin| SaveReason::FromSave.because(origin));
         self.conditions().flag(ConditionType::Restored, restored);
-        let unsaved = news.unsaved.as_ref().map(|cause| SaveReason::SaveFailed.because(cause));
+        let unsaved = unsaved.map(|cause| SaveReason::SaveFailed.because(cause));
         self.conditions().flag(ConditionType::Unsaved, unsaved);
-        loss
     }
 
     /// What is wrong with the spec of a session that has a server all the same.

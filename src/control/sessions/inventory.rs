@@ -7,11 +7,10 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::context::Context;
-use super::demand;
-use super::draft::SaveNews;
 use super::machine::Input;
 use super::session::Session;
 use super::table::Table;
+use super::{demand, losses};
 use crate::control::effect::{Effect, Request};
 use crate::control::process::Process;
 use crate::engine::{ServerId, SessionId};
@@ -32,7 +31,7 @@ pub(super) fn compare(
         return;
     }
     context.suspects.answered(server, context.now.elapsed);
-    context.saving = inventory.saves;
+    context.processes.note_saving(inventory);
 
     let limit = context.outbox.effects.len() + REPAIRS_AT_ONCE;
     let mut stages = HashMap::with_capacity(inventory.sessions.len());
@@ -71,25 +70,10 @@ fn read_own(id: SessionId, held: &Held, table: &mut Table, context: &mut Context
         context.endings.delete(id);
     } else if is_active {
         demand::measure(session, &held.measures, context);
-        note_saves(session, &held.measures, context);
+        losses::read_news(session, &held.measures, context);
         if !is_busy {
             end_if_idle(session, &held.measures, context);
         }
-    }
-}
-
-fn note_saves(session: &mut Session, measures: &Measures, context: &mut Context) {
-    let Some(status) = session.status() else { return };
-    let restored = measures.restored.as_ref();
-    let news = SaveNews {
-        state_epoch: status.state_epoch,
-        unsaved: measures.unsaved.clone(),
-        saved_at: restored.and_then(|restored| restored.saved_at.as_ref()?.parse().ok()),
-        complete: restored.is_some_and(|restored| restored.complete),
-    };
-    if session.saves.as_ref().map_or_else(|| news.bears_on(status), |known| **known != news) {
-        session.saves = Some(Box::new(news));
-        context.dirty.mark(session.id, context.now.elapsed);
     }
 }
 
@@ -97,7 +81,7 @@ fn note_saves(session: &mut Session, measures: &Measures, context: &mut Context)
 fn end_if_idle(session: &Session, measures: &Measures, context: &mut Context) {
     let limit = session.record.extras.as_ref().and_then(|extras| extras.idle_timeout);
     let Some((limit, idle)) = limit.zip(measures.idle_seconds) else { return };
-    if Duration::from_secs(idle) >= limit && measures.unsaved.is_none() {
+    if Duration::from_secs(idle) >= limit && losses::may_sleep(session) {
         context.ask_to_end(session, limit);
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::context::Context;
 use super::session::Session;
 use super::state::{Next, Progress, State};
-use super::{failures, moving, rescue, restate, resting};
+use super::{failures, losses, moving, rescue, restate, resting};
 use crate::api::reason::WarningReason;
 use crate::control::event::CallFailure;
 use crate::control::handoff::Step;
@@ -118,6 +118,9 @@ fn react(
             Some(_) => Next::Restate,
             None => Next::Stay,
         },
+        (Input::MayRestate, BackingOff { .. }) if losses::unrecorded(session).is_some() => {
+            Next::Restate
+        }
         (Input::MayEndMove, Interrupted) => rescue::fall_back(session, context)
             .unwrap_or_else(|| resting::abort_interrupted_move(session, context)),
 
@@ -147,13 +150,13 @@ fn react(
         }
 
         (Input::WriteAnswered, Restating { .. }) => Next::Rest,
-        (Input::WriteRefused(cause), Restating { progress, .. }) if progress.is_first_attempt() => {
+        (Input::WriteRefused(cause), Restating { progress }) if progress.is_first_attempt() => {
             warn_of_refusal(session, &cause, context);
             Next::BackOff
         }
         (
             Input::WriteRefused(_) | Input::WriteUnanswered,
-            Moving { progress, .. } | Restating { progress, .. },
+            Moving { progress, .. } | Restating { progress },
         ) => write_again_later(progress, context),
 
         // A death or a drain outranks the wait.
@@ -182,7 +185,7 @@ fn follow(state: &mut State, session: &mut Session, next: Next, context: &mut Co
             Next::Act
         }
         Next::Restate => {
-            *state = State::Restating { loss: None, progress: take_from_engine(session, context) };
+            *state = State::Restating { progress: take_from_engine(session, context) };
             Next::Act
         }
         Next::BackOff => {
@@ -212,14 +215,13 @@ fn take_from_engine(session: &Session, context: &mut Context) -> Box<Progress> {
 fn act(state: &mut State, session: &mut Session, context: &mut Context) -> Next {
     match state {
         State::Moving { handoff, progress } => moving::act(handoff, progress, session, context),
-        State::Restating { loss, progress } => {
+        State::Restating { progress } => {
             if let Some(next) = rescue::fall_back(session, context) {
                 return next;
             }
-            let Some((status, lost)) = restate::draft_if_stale(session, context) else {
+            let Some(status) = restate::draft_if_stale(session, context) else {
                 return Next::Rest;
             };
-            *loss = lost.map(Box::new);
             moving::write(progress, session, status, context)
         }
         _ => Next::Rest,
@@ -267,17 +269,10 @@ fn compare(state: &mut State, session: &mut Session, context: &mut Context) -> N
     }
     match state {
         State::Moving { handoff, progress } if progress.has_written(&stored) => {
-            return moving::succeed(handoff, progress, session, context);
+            moving::succeed(handoff, progress, session, context)
         }
-        State::Moving { handoff, .. } => rescue::report_late_failover(handoff, session, context),
-        State::Restating { loss, progress } if progress.has_written(&stored) => {
-            if let Some(loss) = loss.take() {
-                context.report_loss(session, *loss);
-            }
-        }
-        _ => {}
+        _ => Next::Rest,
     }
-    Next::Rest
 }
 
 fn write_again_later(progress: &mut Progress, context: &mut Context) -> Next {

@@ -44,6 +44,7 @@ mod endings;
 mod failures;
 mod fallbacks;
 mod inventory;
+mod losses;
 mod machine;
 mod measures;
 mod moving;
@@ -390,6 +391,7 @@ impl Sessions {
         let old = self.table.replace(id, record.clone());
         self.read_record(id, Some(&old), record);
         self.table[id].forget_former_owner(&old);
+        losses::report_if_new(&mut self.table[id], &old, &mut self.context);
         demand::follow_spec(&self.table[id], &old, &mut self.context);
         self.step(id, Input::Stored);
         if record.wants != old.wants {

@@ -1,11 +1,11 @@
 //! Takes a session through its [`Move`], one write or call at a time.
 
 use super::context::Context;
-use super::draft::Ownership;
+use super::draft::{Ownership, restoring};
 use super::outbox::Outcome;
 use super::session::Session;
 use super::state::{Move, Next, Progress};
-use super::{failures, restate};
+use super::{failures, losses, restate};
 use crate::api::SessionStatus;
 use crate::control::effect::{Effect, Report, Request};
 use crate::control::event::Fate;
@@ -28,8 +28,15 @@ pub(super) fn act(
         Some(Action::Commit { to, epoch }) => {
             draft.commit(to, epoch, handoff.reason, handoff.afresh);
             draft.plan(context.engine.plan(session.id));
-            if let Some(loss) = &handoff.loss {
-                draft.lose_state(loss, context.saving);
+            match &handoff.loss {
+                Some(loss) if handoff.afresh => {
+                    losses::draft_failover(&mut draft, session, loss, Some(to), context);
+                }
+                Some(loss) => losses::draft_fallback(&mut draft, session, loss, to, context),
+                None if handoff.afresh => {
+                    losses::draft_lack_of_store(&mut draft, session, Some(to), context);
+                }
+                None => {}
             }
         }
         Some(Action::Abort { epoch }) => {
@@ -140,7 +147,7 @@ pub(super) fn succeed(
     Next::Act
 }
 
-fn finish_commit(handoff: &mut Move, session: &mut Session, context: &mut Context) {
+fn finish_commit(handoff: &Move, session: &mut Session, context: &mut Context) {
     let reason = handoff.reason;
     let report = match session.status().and_then(|status| status.last_move.as_deref()) {
         Some(last) if reason != Reason::Placed => {
@@ -155,9 +162,6 @@ fn finish_commit(handoff: &mut Move, session: &mut Session, context: &mut Contex
         context.follow_holder(session);
     }
     context.outbox.report(&session.record, report);
-    if let Some(loss) = handoff.loss.take() {
-        context.report_loss(session, loss);
-    }
 }
 
 fn finish_activation(handoff: &Move, session: &mut Session, context: &mut Context) {
@@ -165,6 +169,10 @@ fn finish_activation(handoff: &Move, session: &mut Session, context: &mut Contex
         session.failures = 0;
     }
     context.mark_served(session);
+    if session.status().and_then(restoring).is_some() {
+        let server = handoff.script.winner().holder.uid.clone();
+        context.outbox.outcomes.push(Outcome::Restored { server });
+    }
     if !handoff.is_aborted()
         && let Some((froze, source)) = handoff.froze.zip(handoff.script.loser())
     {

@@ -13,6 +13,8 @@ use crate::engine::SessionId;
 pub enum Outcome {
     /// The server has activated a session.
     Arrived { server: String },
+    /// It has looked for a session in the store, and its inventory will say what it found.
+    Restored { server: String },
     /// It was called to take a session, and did not.
     NotTaken { server: String, session: SessionId, cause: String },
     /// A call to it got no answer.

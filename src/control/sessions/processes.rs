@@ -11,9 +11,18 @@ use std::time::Duration;
 use crate::api::Holder;
 use crate::control::process::Process;
 use crate::engine::{Availability, Offer, Pool, ServerId};
+use crate::handoff::wire::Inventory;
 
 /// Between questions about a holder that is no member and has not been found dead.
 const VERIFY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// When a server saves its sessions' changes, from the least safe to the safest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Saving {
+    Never,
+    ByInterval,
+    BeforeReply,
+}
 
 #[derive(Default)]
 pub(super) struct Processes {
@@ -25,6 +34,8 @@ pub(super) struct Processes {
     leaving: BTreeSet<ServerId>,
     /// When to ask again about each holder that may still be alive.
     verify_at: BTreeMap<Holder, Duration>,
+    /// How each instance that has answered this leader saves.
+    savings: BTreeMap<String, Saving>,
 }
 
 impl Processes {
@@ -59,6 +70,23 @@ impl Processes {
 
     pub fn iter(&self) -> impl Iterator<Item = (ServerId, &Process)> {
         self.processes.iter().map(|(&server, process)| (server, &**process))
+    }
+
+    pub fn saving_of(&self, holder: &Holder) -> Option<Saving> {
+        self.savings.get(holder.instance.as_ref()?).copied()
+    }
+
+    pub fn best_saving(&self) -> Option<Saving> {
+        self.savings.values().copied().max()
+    }
+
+    pub fn note_saving(&mut self, inventory: &Inventory) {
+        let saving = match (inventory.saves, inventory.saves_before_reply) {
+            (false, _) => Saving::Never,
+            (true, false) => Saving::ByInterval,
+            (true, true) => Saving::BeforeReply,
+        };
+        self.savings.insert(inventory.instance.clone(), saving);
     }
 
     /// Makes these the members. Returns the servers whose sessions may now belong elsewhere, or
@@ -171,7 +199,10 @@ impl Processes {
     /// Removes the placeholders and former members that are empty.
     pub fn sweep(&mut self, engine: &mut Pool) {
         for server in self.leaving.extract_if(.., |&server| engine.remove_server(server)) {
-            self.processes.remove(&server);
+            let instance = self.processes.remove(&server).and_then(|it| it.holder.instance.clone());
+            if let Some(instance) = instance.filter(|it| !self.instances.contains_key(it)) {
+                self.savings.remove(&instance);
+            }
             self.placeholders.retain(|_, placeholder| *placeholder != server);
         }
     }

@@ -87,13 +87,3 @@ pub(super) fn call_off(
     handoff.script.abort();
     Some(Next::Act)
 }
-
-/// Reports the loss, if a failover that was being called off has landed after all.
-pub(super) fn report_late_failover(handoff: &mut Move, session: &Session, context: &mut Context) {
-    let holder = session.status().and_then(|status| status.holder.as_ref());
-    let has_landed = handoff.script.step() == Step::Abort
-        && handoff.script.loser().zip(holder).is_some_and(|(target, holder)| target.is(holder));
-    if has_landed && let Some(loss) = handoff.loss.take() {
-        context.report_loss(session, loss);
-    }
-}

@@ -4,19 +4,15 @@
 
 use super::context::Context;
 use super::draft::Draft;
+use super::losses;
 use super::session::Session;
 use crate::api::SessionStatus;
-use crate::api::reason::{Cause, LossReason, Named, SessionReason};
+use crate::api::reason::{Cause, Named, SessionReason};
 use crate::engine::{Algorithm, Availability, Demand, Input};
 
-/// Drafts the status that a session at rest should have, if that is not the one it has. The loss
-/// that it reports, if it does, comes with it.
-pub(super) fn draft_if_stale(
-    session: &Session,
-    context: &mut Context,
-) -> Option<(SessionStatus, Option<Cause<LossReason>>)> {
+/// Drafts the status that a session at rest should have, if that is not the one it has.
+pub(super) fn draft_if_stale(session: &Session, context: &mut Context) -> Option<SessionStatus> {
     let mut draft = draft(session, context)?;
-    let mut loss = None;
     match context.home(session) {
         Some(home) if !has_lost_its_server(session, context) => {
             let process = context.processes.get(home);
@@ -25,14 +21,20 @@ pub(super) fn draft_if_stale(
             }
             draft.assigned(process);
             draft.plan(context.engine.plan(session.id));
-            loss = session.saves.as_ref().and_then(|news| draft.saves(news));
+            if let Some(loss) = losses::unrecorded(session) {
+                draft.record_loss(loss);
+            }
+            if let Some(news) = session.save_news() {
+                draft.saves(news.origin(), news.unsaved.as_deref());
+            }
         }
         home => {
             let cause = why_pending(session, context)?;
             if let Some(home) = home {
                 draft.orphan();
-                draft.lose_state(loss.insert(context.loss(home)), context.saving);
+                losses::draft_failover(&mut draft, session, &context.loss(home), None, context);
             }
+            losses::draft_lack_of_store(&mut draft, session, None, context);
             let lacks_room =
                 matches!(cause.reason, SessionReason::NoRoom | SessionReason::NoServers);
             draft.spec_problem(None);
@@ -41,7 +43,7 @@ pub(super) fn draft_if_stale(
         }
     }
     let status = draft.finish();
-    (session.status() != Some(&status)).then_some((status, loss))
+    (session.status() != Some(&status)).then_some(status)
 }
 
 /// Drafts the stored status, brought up to the session's present spec.

@@ -6,7 +6,7 @@ use super::context::Context;
 use super::session::Session;
 use super::state::{Move, Next, State};
 use super::suspects::Admission;
-use super::{rescue, restate};
+use super::{losses, rescue, restate};
 use crate::api::reason::{AbortReason, LossReason, Named};
 use crate::control::handoff::Handoff;
 use crate::engine::{Assignment, Obstacle, Reason};
@@ -42,7 +42,10 @@ pub(super) fn mark_if_stale(session: &Session, context: &mut Context) {
     if restate::draft_if_stale(session, context).is_none() {
         return;
     }
-    if is_set_aside(session, context) || session.service.unserved.is_some() {
+    if is_set_aside(session, context)
+        || session.service.unserved.is_some()
+        || losses::unrecorded(session).is_some()
+    {
         context.dirty.mark_urgent(session.id, context.now.elapsed);
     } else {
         context.dirty.mark(session.id, context.now.elapsed);

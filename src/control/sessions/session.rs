@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::draft::{Ownership, SaveNews};
+use jiff::Timestamp;
+
+use super::draft::Ownership;
 use super::fallbacks::Fallbacks;
 use super::measures::Measured;
 use super::service::Service;
@@ -28,6 +30,33 @@ pub(super) struct Session {
     pub fallbacks: Fallbacks,
     pub measured: Option<Box<Measured>>,
     pub saves: Option<Box<SaveNews>>,
+    /// Stands in for `status.lossEpoch`, which CRDs that were not upgraded drop.
+    pub loss_epoch: u64,
+}
+
+/// What a session's owner says of its saves.
+#[derive(PartialEq)]
+pub(super) struct SaveNews {
+    /// The epoch at which the state that this is about began.
+    pub state_epoch: u64,
+    pub unsaved: Option<String>,
+    /// The time of the save that the state began from.
+    pub saved_at: Option<Timestamp>,
+    /// The store had all that the owner before had.
+    pub complete: bool,
+    /// The store shows a loss, and the owner has not heard that it is recorded.
+    pub lost: bool,
+}
+
+impl SaveNews {
+    pub fn is_empty(&self) -> bool {
+        self.unsaved.is_none() && self.saved_at.is_none() && !self.lost
+    }
+
+    /// The message of the `Restored` condition.
+    pub fn origin(&self) -> Option<String> {
+        self.saved_at.map(|time| format!("from the save of {time:.3}"))
+    }
 }
 
 impl Session {
@@ -43,6 +72,7 @@ impl Session {
             fallbacks: Fallbacks::default(),
             measured: None,
             saves: None,
+            loss_epoch: 0,
         }
     }
 
@@ -72,6 +102,20 @@ impl Session {
     pub fn had_state(&self) -> bool {
         !self.fallbacks.is_empty()
             || self.status().is_some_and(|status| self.service.active_at.0 >= status.state_epoch)
+    }
+
+    /// What its owner has said of the saves of its present state.
+    pub fn save_news(&self) -> Option<&SaveNews> {
+        let state_epoch = self.status()?.state_epoch;
+        self.saves.as_deref().filter(|news| news.state_epoch == state_epoch)
+    }
+
+    /// Whether it is on record that its present state lacks something.
+    pub fn has_recorded_loss(&self) -> bool {
+        self.status().is_some_and(|status| {
+            status.state_epoch > 0
+                && [status.loss_epoch, self.loss_epoch].contains(&status.state_epoch)
+        })
     }
 
     /// Drops what was known about the owner that it had in its `old` version.

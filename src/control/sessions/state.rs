@@ -22,7 +22,7 @@ pub(super) enum State {
     /// It is being placed, moved or activated, or its move is being aborted.
     Moving { handoff: Box<Move>, progress: Box<Progress> },
     /// A status that moves nothing is being written.
-    Restating { loss: Option<Box<Cause<LossReason>>>, progress: Box<Progress> },
+    Restating { progress: Box<Progress> },
     /// It is left alone after a failure. `was_draining` says how its server was when that began.
     BackingOff { was_draining: bool, progress: Box<Progress> },
 }
@@ -82,7 +82,7 @@ impl State {
         match self {
             Self::Resting | Self::Unreadable | Self::Interrupted => None,
             Self::Moving { progress, .. }
-            | Self::Restating { progress, .. }
+            | Self::Restating { progress }
             | Self::BackingOff { progress, .. } => Some(progress),
         }
     }

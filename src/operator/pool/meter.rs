@@ -39,7 +39,7 @@ impl Meter {
         for reason in Reason::MOVES {
             metrics.moves.with_label_values(&meter.labels_and(reason.name()));
         }
-        for reason in [LossReason::ServerGone, LossReason::ServerUnready].map(Named::name) {
+        for reason in LossReason::ALL.map(Named::name) {
             metrics.state_lost.with_label_values(&meter.labels_and(reason));
         }
         for step in [Step::Prepare, Step::Freeze, Step::Load, Step::Activate] {

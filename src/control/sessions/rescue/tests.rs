@@ -55,6 +55,7 @@ impl Leader {
         let mut leader = Self { sessions, stored };
         leader.judge(Open, Gone);
         leader.settle();
+        leader.probe("a", Some((Stage::Active, 1)));
         assert_eq!(leader.owner(), ("a", 1));
         leader
     }

@@ -1,12 +1,9 @@
 //! How a pool's turns are spent. The simulation covers what happens under faults.
 
-use std::sync::Arc;
-
-use super::slots::LOOKS_PER_TURN;
-use super::*;
 use crate::api::SessionStatus;
-use crate::control::event::{Observation, Written};
-use crate::control::records::{Identity, SessionRecord, Version};
+use crate::control::records::{Identity, Version};
+use crate::control::sessions::slots::LOOKS_PER_TURN;
+use crate::control::sessions::*;
 use crate::engine::{Demand, Point, Whereabouts};
 
 const CROWD: usize = 3 * LOOKS_PER_TURN;
