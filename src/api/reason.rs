@@ -58,7 +58,7 @@ named! {
 
     /// In a Session's `Ready` and `SpecUnusable`.
     SessionReason {
-        Assigned, PoolNotFound, InvalidSpec, ActivationFailed, Quarantined,
+        Assigned, PoolNotFound, InvalidSpec, ActivationFailed, Quarantined, DuplicateKey, KeyFreed,
         NoServers, NoMatchingServer, TooLarge, NoRoom, NoPath, UnknownSite, MixedCoordinates,
     }
 
@@ -66,7 +66,7 @@ named! {
     AbortReason { PrepareFailed, FreezeFailed, LoadFailed, CommitFailed, Interrupted }
 
     /// In a Session's `StateLost`.
-    LossReason { ServerGone, ServerUnready, ChangedSinceSave }
+    LossReason { ServerGone, ServerUnready, ChangedSinceSave, DuplicateKey }
 
     /// In a Session's `Restored` and `Unsaved`.
     SaveReason { Restoring, FromSave, SaveFailed }
@@ -115,7 +115,8 @@ named! {
 }
 
 impl LossReason {
-    pub const ALL: [Self; 3] = [Self::ServerGone, Self::ServerUnready, Self::ChangedSinceSave];
+    pub const ALL: [Self; 4] =
+        [Self::ServerGone, Self::ServerUnready, Self::ChangedSinceSave, Self::DuplicateKey];
 }
 
 impl From<Obstacle> for Cause<SessionReason> {

@@ -194,6 +194,7 @@ impl Controller {
                 self.writes.mark_dirty();
             }
             Event::Called(ticket, outcome) => self.sessions.called(ticket, outcome),
+            Event::OrphanReleased(request) => self.sessions.orphan_released(&request),
             Event::Probed { uid, endpoint, answer } => {
                 let sessions = self.sessions.count(SessionPhase::Assigned);
                 pending.judge_servers |=

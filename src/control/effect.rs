@@ -20,7 +20,8 @@ pub enum Effect {
     Write { ticket: Ticket, session: Identity, status: Box<SessionStatus> },
     /// Call a server. If there is a ticket, answer with `Called`.
     Call { ticket: Option<Ticket>, request: Request, timeout: Duration },
-    /// Make this call only if a fresh read shows that its session no longer exists.
+    /// Make this call only if a fresh read shows that its session no longer exists. If it
+    /// succeeds, answer with `OrphanReleased`.
     ReleaseOrphan(Request),
     /// Delete a session that is over.
     Delete(Identity),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::effect::{Endpoint, ObjectKey, Scale, Ticket};
+use super::effect::{Endpoint, ObjectKey, Request, Scale, Ticket};
 use super::records::{Objects, SessionRecord};
 use crate::api::Holder;
 use crate::api::reason::{Cause, ScalingReason, ServerReason};
@@ -25,6 +25,8 @@ pub enum Event {
     // The answers to effects.
     Written(Ticket, Written),
     Called(Ticket, Result<(), CallFailure>),
+    /// The server has answered this call. Nothing is said of one that failed or was not made.
+    OrphanReleased(Box<Request>),
     Probed {
         uid: String,
         endpoint: Endpoint,

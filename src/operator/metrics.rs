@@ -26,7 +26,7 @@ crate::metrics::metrics! {
     handoff_duration: HistogramVec = "sojourn_handoff_duration_seconds" [namespace, pool] "Time from deciding a move with a handoff to the target being active.";
     handoff_pause: HistogramVec = "sojourn_handoff_pause_seconds" [namespace, pool] "The part of a handoff in which the session takes no changes.";
     handoff_failures: IntCounterVec = "sojourn_handoff_failures_total" [namespace, pool, reason] "Handoff steps that failed. The reason is the step: Intend, Prepare, Freeze, Load, Commit or Activate.";
-    state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state: ServerGone, ServerUnready or ChangedSinceSave.";
+    state_lost: IntCounterVec = "sojourn_state_lost_total" [namespace, pool, reason] "Sessions taken from a server without their state: ServerGone, ServerUnready, ChangedSinceSave or DuplicateKey.";
     last_loss: IntGaugeVec = "sojourn_last_state_loss_timestamp_seconds" [namespace, pool] "When a session last lost its state, or 0. It is read from the statuses, so it outlasts a change of leader.";
     failover_held: IntGaugeVec = "sojourn_failover_held" [namespace, pool] "1 while so many servers are unready that failover is held back.";
     rollout_held: IntGaugeVec = "sojourn_rollout_held" [namespace, pool] "1 while a new revision waits at its readiness gate because it failed to take a session over.";

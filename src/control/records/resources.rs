@@ -49,6 +49,15 @@ impl SessionRecord {
         self.own_key().unwrap_or(&self.id.name)
     }
 
+    /// Whether its name is the one that follows from its key, as it is if a gateway made it.
+    pub fn has_usual_name(&self) -> bool {
+        self.own_key().is_some_and(|key| keys::session_name(&self.pool, key) == *self.id.name)
+    }
+
+    pub fn has_holder(&self) -> bool {
+        self.status.as_ref().is_ok_and(|status| status.holder.is_some())
+    }
+
     pub fn expires(&self) -> Option<Timestamp> {
         self.extras.as_ref()?.expires
     }

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use super::context::Context;
 use super::machine::Input;
+use super::releases::Releases;
 use super::session::Session;
 use super::table::Table;
 use super::{demand, losses};
-use crate::control::effect::{Effect, Request};
+use crate::control::effect::Request;
 use crate::control::process::Process;
 use crate::engine::{ServerId, SessionId};
 use crate::handoff::wire::{Call, Held, Inventory, Measures, Stage, Verb};
@@ -24,6 +25,7 @@ pub(super) fn compare(
     server: ServerId,
     inventory: &Inventory,
     table: &mut Table,
+    releases: &mut Releases,
     context: &mut Context,
 ) {
     let process = context.processes.get(server).clone();
@@ -47,7 +49,11 @@ pub(super) fn compare(
             }
             _ if context.outbox.effects.len() >= limit => {}
             Some(id) => release_if_stale(&table[id], &process, held, context),
-            None => release_orphan(&process, &inventory.instance, held, context),
+            None => {
+                if let Some(request) = orphan_release(&process, held) {
+                    releases.begin_orphan(&process, request, context);
+                }
+            }
         }
     }
 
@@ -98,15 +104,14 @@ fn release_if_stale(session: &Session, keeper: &Process, held: &Held, context: &
     }
 }
 
-/// Releases a session that the cache does not have.
-fn release_orphan(keeper: &Process, instance: &str, held: &Held, context: &mut Context) {
-    let Some(endpoint) = keeper.endpoint.clone() else { return };
+/// The call that releases a session which the cache does not have.
+fn orphan_release(keeper: &Process, held: &Held) -> Option<Request> {
     let call = Call {
         name: held.name.clone(),
         epoch: held.epoch.next(),
-        instance: instance.to_owned(),
+        instance: keeper.holder.instance.clone()?,
         ..Call::default()
     };
-    let request = Request { endpoint, uid: held.uid.as_str().into(), verb: Verb::Release, call };
-    context.outbox.send(Effect::ReleaseOrphan(request));
+    let endpoint = keeper.endpoint.clone()?;
+    Some(Request { endpoint, uid: held.uid.as_str().into(), verb: Verb::Release, call })
 }

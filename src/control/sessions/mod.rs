@@ -44,6 +44,7 @@ mod endings;
 mod failures;
 mod fallbacks;
 mod inventory;
+mod keys;
 mod losses;
 mod machine;
 mod measures;
@@ -51,6 +52,7 @@ mod moving;
 mod outbox;
 mod processes;
 mod questions;
+mod releases;
 mod requests;
 mod rescue;
 mod restate;
@@ -74,12 +76,13 @@ use context::Context;
 pub use context::Settings;
 use machine::Input;
 pub use outbox::Outcome;
+use releases::Releases;
 use requests::Requests;
 use session::Session;
 use slots::Slots;
 use table::Table;
 
-use super::effect::{Effect, Ticket};
+use super::effect::{Effect, Request, Ticket};
 use super::event::{CallFailure, Observation, Written};
 use super::process::Process;
 use super::records::SessionRecord;
@@ -87,7 +90,7 @@ use super::time::Now;
 use crate::api::Holder;
 use crate::api::reason::{ConditionType, WarningReason};
 use crate::engine::{Decision, Offer, Policy, SessionId};
-use crate::handoff::wire::{Finished, Inventory, Verb};
+use crate::handoff::wire::{Finished, Inventory};
 
 /// Status writes in flight. More gains the API server nothing.
 const WRITE_WINDOW: usize = 32;
@@ -99,6 +102,7 @@ pub struct Sessions {
     context: Context,
     slots: Slots,
     requests: Requests,
+    releases: Releases,
     /// The time of the latest loss that any status has told of.
     last_loss: Option<Timestamp>,
 }
@@ -111,6 +115,7 @@ impl Sessions {
             slots: Slots::new(context.engine.policy().slot),
             context,
             requests: Requests::default(),
+            releases: Releases::default(),
             last_loss: None,
         }
     }
@@ -146,7 +151,9 @@ impl Sessions {
         self.context.now = now;
         while let Some(ticket) = self.context.outbox.pop_timer(now.elapsed) {
             self.answer(ticket, Input::TimerRang);
+            self.releases.repeat(ticket, &mut self.context);
         }
+        self.releases.give_up_on_the_late(now.elapsed);
         let context = &mut self.context;
         for holder in context.processes.take_due_to_verify(now.elapsed) {
             context.outbox.verify(holder);
@@ -176,6 +183,7 @@ impl Sessions {
         if let Some(id) = self.context.endings.next(self.context.now) {
             return Some(Effect::Delete(self.table[id].record.id.clone()));
         }
+        keys::follow_releases(&mut self.table, &mut self.releases, &mut self.context);
         let now = self.context.now.elapsed;
         while self.context.outbox.effects.is_empty() && self.table.writes() < WRITE_WINDOW {
             if let Some(id) = self.next_interrupted() {
@@ -245,7 +253,16 @@ impl Sessions {
 
     /// Takes the answer to [`Effect::Call`].
     pub(super) fn called(&mut self, ticket: Ticket, outcome: Result<(), CallFailure>) {
-        self.answer(ticket, Input::Called(outcome));
+        if self.releases.awaits(ticket) {
+            self.releases.answered(ticket, outcome, &mut self.context);
+        } else {
+            self.answer(ticket, Input::Called(outcome));
+        }
+    }
+
+    /// Takes the answer to [`Effect::ReleaseOrphan`].
+    pub(super) fn orphan_released(&mut self, request: &Request) {
+        self.releases.orphan_released(request);
     }
 
     /// Takes the answer to [`Effect::Verify`].
@@ -270,7 +287,13 @@ impl Sessions {
         if !self.context.stopping
             && let Some(server) = self.context.processes.member(uid)
         {
-            inventory::compare(server, inventory, &mut self.table, &mut self.context);
+            inventory::compare(
+                server,
+                inventory,
+                &mut self.table,
+                &mut self.releases,
+                &mut self.context,
+            );
         }
     }
 
@@ -368,6 +391,7 @@ impl Sessions {
 
     /// Tells the sessions that the engine is not deciding about that a server has changed.
     fn announce_servers(&mut self) {
+        self.releases.give_up_on_the_dead(&self.context);
         for id in self.context.suspects.quarantined().collect::<Vec<_>>() {
             self.step(id, Input::Review);
         }
@@ -379,7 +403,8 @@ impl Sessions {
     fn add(&mut self, record: Arc<SessionRecord>) {
         let id = self.context.engine.add_session(demand::first(&record));
         self.read_record(id, None, &record);
-        self.table.insert(Session::new(id, record, self.context.now.elapsed));
+        self.table.insert(Session::new(id, record.clone(), self.context.now.elapsed));
+        self.rank(&record);
         self.step(id, Input::Review);
         self.requests.read(&self.table[id], &mut self.context);
     }
@@ -393,7 +418,17 @@ impl Sessions {
         self.table[id].forget_former_owner(&old);
         losses::report_if_new(&mut self.table[id], &old, &mut self.context);
         demand::follow_spec(&self.table[id], &old, &mut self.context);
+        let session = &self.table[id];
+        if session.is_duplicate() && old.has_holder() && !record.has_holder() {
+            self.releases.begin(session, session.epoch(), &mut self.context);
+        }
         self.step(id, Input::Stored);
+        if old.key() != record.key() {
+            self.rank(&old);
+        }
+        if old.key() != record.key() || old.has_holder() != record.has_holder() {
+            self.rank(record);
+        }
         if record.wants != old.wants {
             self.requests.read(&self.table[id], &mut self.context);
         }
@@ -420,15 +455,17 @@ impl Sessions {
     fn remove(&mut self, id: SessionId) {
         let Some(session) = self.table.remove(id) else { return };
         let context = &mut self.context;
-        // If this call fails, the owner will list the session as an orphan.
-        if let Some(home) = context.home(&session) {
-            let past_any_move = session.epoch().next().next();
-            let owner = context.processes.get(home);
-            context.tell(context.request(&session, owner, Verb::Release, past_any_move, None));
-        }
+        let past_any_move = session.epoch().next().next();
+        self.releases.begin(&session, past_any_move, context);
         context.engine.remove_session(id);
         context.suspects.forget(id);
         context.endings.forget(id, session.record.expires());
         self.requests.forget(id);
+        self.rank(&session.record);
+    }
+
+    /// Works out which of the Sessions with this one's key is served.
+    fn rank(&mut self, record: &SessionRecord) {
+        keys::rank(record.key(), &mut self.table, &self.releases, &mut self.context);
     }
 }

@@ -33,8 +33,12 @@ pub(super) struct Outbox {
 
 impl Outbox {
     pub fn issue_ticket(&mut self, session: SessionId) -> Ticket {
+        Ticket { session, serial: self.issue_serial() }
+    }
+
+    pub fn issue_serial(&mut self) -> u64 {
         self.issued += 1;
-        Ticket { session, serial: self.issued }
+        self.issued
     }
 
     pub fn send(&mut self, effect: Effect) {

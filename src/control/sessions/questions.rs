@@ -78,8 +78,10 @@ impl Sessions {
         let is_waiting = self.table.iter().any(|session| {
             matches!(session.obstacle, Some(Obstacle::NoRoom | Obstacle::NoServers))
                 && self.context.home(session).is_none()
+                && !session.is_duplicate()
         });
-        (self.engine().servers_needed_for(capacity, |_| true), is_waiting)
+        let counts = |id| !self.table[id].is_duplicate();
+        (self.engine().servers_needed_for(capacity, counts), is_waiting)
     }
 
     /// Where the users of up to `limit` sessions are, if that is not where their specs say.

@@ -5,16 +5,17 @@
 use super::context::Context;
 use super::draft::Draft;
 use super::losses;
-use super::session::Session;
+use super::processes::Saving;
+use super::session::{Session, Standing};
 use crate::api::SessionStatus;
-use crate::api::reason::{Cause, Named, SessionReason};
-use crate::engine::{Algorithm, Availability, Demand, Input};
+use crate::api::reason::{Cause, LossReason, Named, SessionReason};
+use crate::engine::{Algorithm, Availability, Demand, Input, ServerId};
 
 /// Drafts the status that a session at rest should have, if that is not the one it has.
 pub(super) fn draft_if_stale(session: &Session, context: &mut Context) -> Option<SessionStatus> {
     let mut draft = draft(session, context)?;
     match context.home(session) {
-        Some(home) if !has_lost_its_server(session, context) => {
+        Some(home) if !has_lost_its_server(session, context) && !session.is_duplicate() => {
             let process = context.processes.get(home);
             if !context.processes.is_member(home) || process.address.is_empty() {
                 return None;
@@ -32,7 +33,7 @@ pub(super) fn draft_if_stale(session: &Session, context: &mut Context) -> Option
             let cause = why_pending(session, context)?;
             if let Some(home) = home {
                 draft.orphan();
-                losses::draft_failover(&mut draft, session, &context.loss(home), None, context);
+                draft_departure(&mut draft, session, home, context);
             }
             losses::draft_lack_of_store(&mut draft, session, None, context);
             let lacks_room =
@@ -65,6 +66,22 @@ pub(super) fn draft(session: &Session, context: &mut Context) -> Option<Draft> {
     Some(draft)
 }
 
+/// Drafts what becomes of the state that a session leaves behind on `home`.
+fn draft_departure(draft: &mut Draft, session: &Session, home: ServerId, context: &Context) {
+    match &session.standing {
+        Standing::Duplicate { winner, winner_is_placed } if !context.is_dead(home) => {
+            let saves = losses::saving(session, None, context) != Some(Saving::Never);
+            if saves && !winner_is_placed && losses::unrecorded(session).is_none() {
+                // The winner goes on from the save, and reports what that lacks.
+                return draft.forget_saves();
+            }
+            let message = format!("it gave way to {winner}, which does not have its state");
+            draft.record_loss(LossReason::DuplicateKey.because(message));
+        }
+        _ => losses::draft_failover(draft, session, &context.loss(home), None, context),
+    }
+}
+
 /// A server that is only presumed dead keeps a session until another can take it, which none will
 /// if it is quarantined.
 fn has_lost_its_server(session: &Session, context: &Context) -> bool {
@@ -79,6 +96,14 @@ fn has_lost_its_server(session: &Session, context: &Context) -> bool {
 fn why_pending(session: &Session, context: &Context) -> Option<Cause<SessionReason>> {
     if let Some(message) = &context.missing_pool {
         return Some(SessionReason::PoolNotFound.because(message));
+    }
+    if let Standing::Duplicate { winner, .. } = &session.standing {
+        return Some(SessionReason::DuplicateKey.because(format!(
+            "the Session {winner} has the same key, and is the one that is served: delete one of them"
+        )));
+    }
+    if session.shows_as_duplicate() {
+        return Some(SessionReason::KeyFreed.because("the other Session with its key has gone"));
     }
     if let (Err(problem), None) = (&session.record.demand, context.home(session)) {
         return Some(SessionReason::InvalidSpec.because(problem));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::context::Context;
-use super::session::Session;
+use super::session::{Session, Standing};
 use super::state::{Move, Next, State};
 use super::suspects::Admission;
 use super::{losses, rescue, restate};
@@ -32,9 +32,15 @@ pub(super) fn adopt(session: &mut Session, context: &mut Context) -> State {
 
 /// Whether the engine has to leave a session alone although it is resting.
 pub(super) fn is_set_aside(session: &Session, context: &Context) -> bool {
+    // A former duplicate is written to before it is placed. That gives it a newer version, and so a
+    // fence above any that the other Session had.
+    let may_be_placed = session.record.demand.is_ok()
+        && session.standing == Standing::Sole
+        && !session.shows_as_duplicate();
     context.missing_pool.is_some()
-        || context.home(session).is_none() && session.record.demand.is_err()
         || context.suspects.quarantine(session.id).is_some()
+        || session.is_duplicate()
+        || context.home(session).is_none() && !may_be_placed
 }
 
 /// Lines a session up for a write if its status is out of date.
@@ -121,7 +127,7 @@ pub(super) fn repair(
     // The first inventory that misses it may have been taken before it arrived.
     let is_forgotten = is_missing && session.service.missed;
     session.service.missed = is_missing;
-    if !may_call || was_active && !is_forgotten {
+    if !may_call || session.is_duplicate() || was_active && !is_forgotten {
         return Next::Stay;
     }
     let owner = context.processes.get(home).clone();

@@ -10,6 +10,7 @@ use super::fallbacks::Fallbacks;
 use super::measures::Measured;
 use super::service::Service;
 use crate::api::SessionStatus;
+use crate::api::reason::{ConditionType, Named, SessionReason};
 use crate::control::records::SessionRecord;
 use crate::engine::{Obstacle, SessionId};
 use crate::handoff::Epoch;
@@ -32,6 +33,18 @@ pub(super) struct Session {
     pub saves: Option<Box<SaveNews>>,
     /// Stands in for `status.lossEpoch`, which CRDs that were not upgraded drop.
     pub loss_epoch: u64,
+    pub standing: Standing,
+}
+
+/// How a session stands among those that have, or had, its key.
+#[derive(Clone, PartialEq)]
+pub(super) enum Standing {
+    /// The key is its own.
+    Sole,
+    /// It will be, once another has let go.
+    Next,
+    /// Another has a better claim.
+    Duplicate { winner: Arc<str>, winner_is_placed: bool },
 }
 
 /// What a session's owner says of its saves.
@@ -73,6 +86,7 @@ impl Session {
             measured: None,
             saves: None,
             loss_epoch: 0,
+            standing: Standing::Sole,
         }
     }
 
@@ -102,6 +116,16 @@ impl Session {
     pub fn had_state(&self) -> bool {
         !self.fallbacks.is_empty()
             || self.status().is_some_and(|status| self.service.active_at.0 >= status.state_epoch)
+    }
+
+    pub fn is_duplicate(&self) -> bool {
+        matches!(self.standing, Standing::Duplicate { .. })
+    }
+
+    /// Whether its status says that it is a duplicate, which may no longer be so.
+    pub fn shows_as_duplicate(&self) -> bool {
+        let ready = self.record.condition(ConditionType::Ready);
+        ready.is_some_and(|ready| ready.reason == SessionReason::DuplicateKey.name())
     }
 
     /// What its owner has said of the saves of its present state.

@@ -8,7 +8,7 @@ use super::context::Context;
 use super::machine::{self, Input};
 use super::session::Session;
 use super::state::State;
-use crate::api::SessionPhase;
+use crate::api::{SessionPhase, session_name};
 use crate::control::effect::Ticket;
 use crate::control::records::SessionRecord;
 use crate::engine::SessionId;
@@ -17,6 +17,10 @@ use crate::engine::SessionId;
 pub(super) struct Table {
     entries: BTreeMap<SessionId, (Session, State)>,
     ids: HashMap<Arc<str>, SessionId>,
+    /// The name that the sessions give their pool.
+    pool: Box<str>,
+    /// By key, those that have one from which their name does not follow.
+    oddly_named: HashMap<String, Vec<SessionId>>,
     busy: BTreeSet<SessionId>,
     interrupted: BTreeSet<SessionId>,
     writing: BTreeSet<SessionId>,
@@ -32,6 +36,17 @@ impl Table {
     /// The session that a server means, which is not a later or an earlier one of that name.
     pub fn id_of(&self, name: &str, uid: &str) -> Option<SessionId> {
         self.id(name).filter(|&id| *self[id].record.id.uid == *uid)
+    }
+
+    /// The sessions with this key. The last is the one that gateways choose.
+    pub fn with_key(&self, key: &str) -> Vec<SessionId> {
+        let usual = self.id(&session_name(&self.pool, key));
+        let odd = self.oddly_named.get(key).into_iter().flatten().copied();
+        let mut ids: Vec<_> = odd.chain(self.id(key)).chain(usual).collect();
+        ids.retain(|&id| self[id].record.key() == key);
+        ids.sort_by_key(|&id| (Some(id) == usual, &self[id].record.id.name));
+        ids.dedup();
+        ids
     }
 
     pub fn get(&self, id: SessionId) -> Option<&Session> {
@@ -88,13 +103,20 @@ impl Table {
     pub fn insert(&mut self, session: Session) {
         self.ids.insert(session.record.id.name.clone(), session.id);
         self.counts[phase_of(&session.record)] += 1;
+        self.pool.clone_from(&session.record.pool);
+        self.index_key(session.id, &session.record);
         self.entries.insert(session.id, (session, State::Resting));
     }
 
     /// Takes a newer version of a session, and returns the older.
     pub fn replace(&mut self, id: SessionId, record: Arc<SessionRecord>) -> Arc<SessionRecord> {
         self.counts[phase_of(&record)] += 1;
-        let old = std::mem::replace(&mut self[id].record, record);
+        let old = std::mem::replace(&mut self[id].record, record.clone());
+        // A key cannot be changed, but it is not known while the spec cannot be read.
+        if old.own_key() != record.own_key() {
+            self.forget_key(id, &old);
+            self.index_key(id, &record);
+        }
         self.counts[phase_of(&old)] -= 1;
         old
     }
@@ -106,7 +128,25 @@ impl Table {
         for index in [&mut self.busy, &mut self.interrupted, &mut self.writing] {
             index.remove(&id);
         }
+        self.forget_key(id, &session.record);
         Some(session)
+    }
+
+    fn index_key(&mut self, id: SessionId, record: &SessionRecord) {
+        if let Some(key) = record.own_key()
+            && !record.has_usual_name()
+        {
+            self.oddly_named.entry(key.to_owned()).or_default().push(id);
+        }
+    }
+
+    fn forget_key(&mut self, id: SessionId, record: &SessionRecord) {
+        if let Some(ids) = self.oddly_named.get_mut(record.key()) {
+            ids.retain(|other| *other != id);
+            if ids.is_empty() {
+                self.oddly_named.remove(record.key());
+            }
+        }
     }
 }
 

@@ -58,11 +58,16 @@ impl Record for SessionRecord {
         };
         if old.map(|old| &old.id.uid) != new.map(|new| &new.id.uid) {
             if let Some((key, name)) = old.and_then(odd)
-                && namespace.oddly_named.get(&key) == Some(&name)
+                && let Some(names) = namespace.oddly_named.get_mut(&key)
             {
-                namespace.oddly_named.remove(&key);
+                names.remove(&name);
+                if names.is_empty() {
+                    namespace.oddly_named.remove(&key);
+                }
             }
-            namespace.oddly_named.extend(new.and_then(odd));
+            if let Some((key, name)) = new.and_then(odd) {
+                namespace.oddly_named.entry(key).or_default().insert(name);
+            }
         }
         let pools = &mut namespace.sessions_by_pool;
         let mut ripple = Ripple::None;

@@ -1,6 +1,6 @@
 //! What the cache has of one namespace.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::api::session_name;
@@ -47,7 +47,7 @@ pub struct Namespace {
     pub(super) controller_revisions: Table<ControllerRevisionRecord>,
     pub(super) sessions_by_pool: HashMap<Box<str>, HashSet<Arc<str>>>,
     /// By pool and key, the sessions whose name does not follow from their key.
-    pub(super) oddly_named: HashMap<(Box<str>, String), Arc<str>>,
+    pub(super) oddly_named: HashMap<(Box<str>, String), BTreeSet<Arc<str>>>,
     /// Of the pools that this replica is running.
     pub(super) inboxes: HashMap<Box<str>, Arc<Inbox>>,
 }
@@ -82,6 +82,7 @@ impl Namespace {
     }
 
     /// The name of the session that has `key` in `pool`, or else the name that it would be given.
+    /// Of several, it is the one that is served.
     pub fn name_for(&self, pool: &str, key: &str) -> String {
         let usual = session_name(pool, key);
         let by_name = || {
@@ -90,9 +91,8 @@ impl Namespace {
                 .filter(|session| *session.pool == *pool && session.own_key().is_none())
         };
         let other = || {
-            self.oddly_named
-                .get(&(pool.into(), key.to_owned()))
-                .or_else(|| Some(&by_name()?.id.name))
+            let odd = self.oddly_named.get(&(pool.into(), key.to_owned())).and_then(BTreeSet::last);
+            odd.max(by_name().map(|session| &session.id.name))
         };
         if self.sessions.get(&usual).is_some() {
             usual

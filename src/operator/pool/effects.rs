@@ -78,15 +78,15 @@ impl InFlight {
                 }
             }
             Effect::ReleaseOrphan(request) => {
-                let call = self.call(request.clone(), ORPHAN_TIMEOUT, moves);
+                let limit = spec.map_or(Duration::ZERO, |spec| spec.migration.timeout.into());
+                let call = self.call(request.clone(), limit.max(ORPHAN_TIMEOUT), moves);
                 let checks = self.orphan_checks.clone();
-                self.tell(async move {
+                self.ask_unless_busy(async move {
                     let permit = checks.acquire().await;
                     let is_deleted = scope.is_deleted(&request).await;
                     drop(permit);
-                    if is_deleted {
-                        drop(call.await);
-                    }
+                    let is_released = is_deleted && call.await.is_ok();
+                    is_released.then(|| Event::OrphanReleased(Box::new(request)))
                 });
             }
             Effect::Delete(session) => {
@@ -126,14 +126,16 @@ impl InFlight {
 
     /// Starts one that nothing waits for.
     fn tell(&mut self, request: impl Future<Output = ()> + Send + 'static) {
+        self.ask_unless_busy(async move {
+            request.await;
+            None
+        });
+    }
+
+    /// Starts one whose answer the controller can do without.
+    fn ask_unless_busy(&mut self, request: impl Future<Output = Option<Event>> + Send + 'static) {
         if self.requests.len() < MAX_REQUESTS {
-            self.requests.spawn(
-                async move {
-                    request.await;
-                    None
-                }
-                .in_current_span(),
-            );
+            self.requests.spawn(request.in_current_span());
         }
     }
 
