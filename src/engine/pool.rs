@@ -232,6 +232,12 @@ impl Pool {
         self.dispatcher.consider(&self.world, session);
     }
 
+    /// Has a session that needs a server try any other before these, until it next settles.
+    pub(crate) fn prefer_others(&mut self, session: SessionId, servers: &[ServerId]) {
+        self.world.sessions[session].setbacks = 1;
+        self.world.tried.insert(session, servers.to_vec());
+    }
+
     /// Whether an assignment of `session` to `server` was cancelled since the session last settled.
     pub(crate) fn has_tried(&self, session: SessionId, server: ServerId) -> bool {
         self.world.has_tried(session, server)

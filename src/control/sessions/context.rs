@@ -169,6 +169,10 @@ impl Context {
         session.service.active_at = epoch;
         session.service.missed = false;
         session.fallbacks.served(epoch);
+        if session.service.unloaded.take().is_some() {
+            self.endings.give_up_at(session.id, None);
+            self.dirty.mark_urgent(session.id, self.now.elapsed);
+        }
         if session.service.unserved.take().is_some() {
             self.engine.set_unserved(session.id, false);
             self.dirty.mark_urgent(session.id, self.now.elapsed);

@@ -83,8 +83,8 @@ impl Draft {
     }
 
     /// Says why its present server does not serve it, if that is so. This holds until a commit.
-    pub fn unserved(&mut self, cause: Option<String>) {
-        self.unserved = cause;
+    pub fn unserved(&mut self, cause: Option<&str>) {
+        self.unserved = cause.map(str::to_owned);
         if self.unserved.is_some() && self.status.server.is_some() {
             self.set_ready();
         }

@@ -16,6 +16,9 @@ const RETRY: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(super) struct Endings {
     expiries: BTreeSet<(Timestamp, SessionId)>,
+    /// When each session that cannot be activated is given up, and the same in order of time.
+    deadlines: BTreeMap<SessionId, Duration>,
+    by_deadline: BTreeSet<(Duration, SessionId)>,
     over: BTreeSet<SessionId>,
     /// When each deletion was sent.
     sent: BTreeMap<SessionId, Duration>,
@@ -36,6 +39,17 @@ impl Endings {
         self.expiries.extend(new.map(|time| (time, session)));
     }
 
+    /// Sets when a session that cannot be activated is deleted, or with `None` calls that off.
+    pub fn give_up_at(&mut self, session: SessionId, deadline: Option<Duration>) {
+        if let Some(old) = self.deadlines.remove(&session) {
+            self.by_deadline.remove(&(old, session));
+        }
+        if let Some(deadline) = deadline {
+            self.deadlines.insert(session, deadline);
+            self.by_deadline.insert((deadline, session));
+        }
+    }
+
     pub fn delete(&mut self, session: SessionId) {
         if !self.sent.contains_key(&session) {
             self.over.insert(session);
@@ -44,15 +58,22 @@ impl Endings {
 
     pub fn forget(&mut self, session: SessionId, expiry: Option<Timestamp>) {
         self.reschedule(session, expiry, None);
+        self.give_up_at(session, None);
         self.over.remove(&session);
         self.sent.remove(&session);
     }
 
     /// The next session to delete now.
-    pub fn next(&mut self, now: Now) -> Option<SessionId> {
+    pub fn take_next(&mut self, now: Now) -> Option<SessionId> {
         while let Some(&(_, session)) = self.expiries.first().filter(|(time, _)| *time <= now.wall)
         {
             self.expiries.pop_first();
+            self.delete(session);
+        }
+        while let Some(&(deadline, session)) = self.by_deadline.first()
+            && deadline <= now.elapsed
+        {
+            self.give_up_at(session, None);
             self.delete(session);
         }
         let unseen = self.sent.extract_if(.., |_, sent| now.elapsed >= *sent + RETRY);

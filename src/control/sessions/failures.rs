@@ -2,10 +2,9 @@
 
 use super::context::Context;
 use super::outbox::Outcome;
-use super::rescue;
 use super::session::Session;
 use super::state::{Move, Next, Progress};
-use crate::api::reason::{LossReason, Named};
+use super::{losses, rescue, unloadable};
 use crate::control::effect::Report;
 use crate::control::event::{CallFailure, Fate};
 use crate::control::handoff::{Action, Step};
@@ -59,8 +58,15 @@ pub(super) fn fail(
     // A later call that has overtaken this one is no fault of the server's.
     if step == Step::Activate && failure.fate != Fate::Refused(Refused::StaleEpoch) {
         let cause = format!("{} failed to activate it: {}", winner.holder.name, failure.message);
-        session.service.fail(cause);
-        context.engine.set_unserved(session.id, true);
+        match unloadable::refusal(failure.fate) {
+            Some(refusal) if handoff.afresh && session.fallbacks.is_empty() => {
+                unloadable::note(session, refusal, cause, context);
+            }
+            _ => {
+                session.service.fail(cause);
+                context.engine.set_unserved(session.id, true);
+            }
+        }
     }
     context.outbox.report(&session.record, Report::StepFailed { step, cause: failure.message });
     Next::Act
@@ -94,8 +100,7 @@ fn go_on_without_state(handoff: &mut Move, session: &Session) {
     if session.had_state()
         && let Some(source) = handoff.script.loser()
     {
-        let message = format!("{} no longer has the session's state", source.holder.name);
-        handoff.loss = Some(LossReason::ServerGone.because(message));
+        handoff.loss = Some(losses::dropped_by(source));
     }
     handoff.afresh = true;
     handoff.froze = None;
@@ -141,6 +146,9 @@ pub(super) fn note_call(
         None
         | Some((Fate::Undelivered | Fate::Refused(Refused::StaleEpoch | Refused::Draining), _)) => {
         }
+        // These are the store's doing. A state that a move has brought is no save, though.
+        Some((Fate::Refused(Refused::Taken | Refused::StoreUnavailable), _)) => {}
+        Some((Fate::Refused(Refused::Unloadable), _)) if step == Step::Activate => {}
         Some((_, failure)) => {
             let cause = step.explain(&failure.message);
             outcomes.push(Outcome::NotTaken { server, session: session.id, cause });
@@ -159,6 +167,9 @@ pub(super) fn conclude(handoff: &Move, session: &mut Session, context: &mut Cont
         return Next::Rest;
     }
     context.engine.cancel(session.id);
+    if session.refusal().is_some() {
+        return Next::Restate;
+    }
     if session.fallbacks.intact(session.epoch()).is_some()
         && let Some(next) = rescue::fall_back(session, context)
     {

@@ -19,6 +19,12 @@ use crate::control::process::Process;
 use crate::control::records::SessionRecord;
 use crate::handoff::wire::{Measures, Verb};
 
+/// The loss of a state that a living server has dropped.
+pub(super) fn dropped_by(owner: &Process) -> Cause<LossReason> {
+    LossReason::ServerGone
+        .because(format!("{} no longer has the session's state", owner.holder.name))
+}
+
 /// Drafts what it means that a session is taken from its owner without its state, and is given to
 /// `heir` if there is one yet.
 pub(super) fn draft_failover(

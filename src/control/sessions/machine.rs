@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::context::Context;
 use super::session::Session;
 use super::state::{Next, Progress, State};
-use super::{failures, losses, moving, rescue, restate, resting};
+use super::{failures, losses, moving, rescue, restate, resting, unloadable};
 use crate::api::reason::WarningReason;
 use crate::control::event::CallFailure;
 use crate::control::handoff::Step;
@@ -244,6 +244,9 @@ fn review(state: &mut State, session: &mut Session, context: &mut Context) -> Ne
             context.engine.set_suspended(session.id, is_suspended);
             if !is_resting {
                 return Next::Stay;
+            }
+            if let Some(time) = unloadable::put_off(session, context) {
+                return Next::Wait(time);
             }
             rescue::fall_back(session, context).unwrap_or_else(|| {
                 resting::mark_if_stale(session, context);

@@ -22,15 +22,17 @@
 //! |---|---|---|
 //! | `Resting` | when the engine assigns it, its owner does not serve it, or a copy has to stand in | `Moving` |
 //! | | when its status is out of date | `Restating` |
-//! | | when it is a suspect that has to wait its turn | `BackingOff` |
+//! | | when it is a suspect, or its save cannot be loaded, and it has to wait | `BackingOff` |
 //! | | when its status shows a move, or cannot be read | `Interrupted`, `Unreadable` |
 //! | `Unreadable` | when its status can be read again | `Resting` |
 //! | `Interrupted` | once it is known whether its owner lives | `Moving` |
 //! | `Moving` | when its script has run out | `Resting`; after a failure, `BackingOff` |
 //! | | when it has to go back to its source | `Moving`, anew |
+//! | | when its save cannot be loaded, so that it gives its server up | `Restating` |
 //! | `Restating` | when the write is answered, or refused | `Resting`, `BackingOff` |
 //! | | when a copy turns up that can stand in | `Moving` |
 //! | `BackingOff` | when its time is up, or its server dies or begins to drain | `Resting` |
+//! | | when there is a loss to record | `Restating` |
 //! | any | when somebody else changes who owns it | `Resting` |
 //!
 //! [`Sessions`] turns what happens to the pool into [`Input`]s for single sessions. [`machine`] takes
@@ -66,6 +68,7 @@ mod suspects;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unloadable;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -180,7 +183,7 @@ impl Sessions {
         if self.context.stopping {
             return self.context.outbox.effects.pop_front();
         }
-        if let Some(id) = self.context.endings.next(self.context.now) {
+        if let Some(id) = self.context.endings.take_next(self.context.now) {
             return Some(Effect::Delete(self.table[id].record.id.clone()));
         }
         keys::follow_releases(&mut self.table, &mut self.releases, &mut self.context);

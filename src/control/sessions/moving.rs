@@ -28,6 +28,8 @@ pub(super) fn act(
         Some(Action::Commit { to, epoch }) => {
             draft.commit(to, epoch, handoff.reason, handoff.afresh);
             draft.plan(context.engine.plan(session.id));
+            // Another try is no sign yet that its save can be loaded.
+            draft.unserved(session.service.unloaded.as_ref().map(|it| it.cause.as_str()));
             match &handoff.loss {
                 Some(loss) if handoff.afresh => {
                     losses::draft_failover(&mut draft, session, loss, Some(to), context);

@@ -80,7 +80,8 @@ impl Sessions {
                 && self.context.home(session).is_none()
                 && !session.is_duplicate()
         });
-        let counts = |id| !self.table[id].is_duplicate();
+        let counts =
+            |id| !self.table[id].is_duplicate() && self.table[id].service.unloaded.is_none();
         (self.engine().servers_needed_for(capacity, counts), is_waiting)
     }
 

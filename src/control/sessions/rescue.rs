@@ -84,6 +84,7 @@ pub(super) fn call_off(
         return None;
     }
     progress.write = None;
+    handoff.afresh = false;
     handoff.script.abort();
     Some(Next::Act)
 }

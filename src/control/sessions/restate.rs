@@ -10,12 +10,13 @@ use super::session::{Session, Standing};
 use crate::api::SessionStatus;
 use crate::api::reason::{Cause, LossReason, Named, SessionReason};
 use crate::engine::{Algorithm, Availability, Demand, Input, ServerId};
+use crate::handoff::wire::Refused;
 
 /// Drafts the status that a session at rest should have, if that is not the one it has.
 pub(super) fn draft_if_stale(session: &Session, context: &mut Context) -> Option<SessionStatus> {
     let mut draft = draft(session, context)?;
     match context.home(session) {
-        Some(home) if !has_lost_its_server(session, context) && !session.is_duplicate() => {
+        Some(home) if keeps_its_server(session, home, context) => {
             let process = context.processes.get(home);
             if !context.processes.is_member(home) || process.address.is_empty() {
                 return None;
@@ -56,7 +57,7 @@ pub(super) fn draft(session: &Session, context: &mut Context) -> Option<Draft> {
         Err(problem) => Some(SessionReason::InvalidSpec.because(problem)),
     });
     draft.quarantine(context.suspects.quarantine(session.id).cloned());
-    draft.unserved(session.service.unserved.as_ref().map(|unserved| unserved.cause.clone()));
+    draft.unserved(session.service.trouble());
     let algorithm = context.engine.policy().algorithm;
     let unused = match &record.demand {
         Ok(demand) if context.missing_pool.is_none() => unused_field(demand, algorithm),
@@ -68,6 +69,16 @@ pub(super) fn draft(session: &Session, context: &mut Context) -> Option<Draft> {
 
 /// Drafts what becomes of the state that a session leaves behind on `home`.
 fn draft_departure(draft: &mut Draft, session: &Session, home: ServerId, context: &Context) {
+    if let Some(refusal) = session.refusal() {
+        if session.had_state() {
+            let loss = losses::dropped_by(context.processes.get(home));
+            losses::draft_failover(draft, session, &loss, None, context);
+        }
+        if refusal == Refused::Taken {
+            draft.give_up_restoring("another pool has taken its saves over");
+        }
+        return;
+    }
     match &session.standing {
         Standing::Duplicate { winner, winner_is_placed } if !context.is_dead(home) => {
             let saves = losses::saving(session, None, context) != Some(Saving::Never);
@@ -82,13 +93,13 @@ fn draft_departure(draft: &mut Draft, session: &Session, home: ServerId, context
     }
 }
 
-/// A server that is only presumed dead keeps a session until another can take it, which none will
-/// if it is quarantined.
-fn has_lost_its_server(session: &Session, context: &Context) -> bool {
-    match context.home(session).map(|home| context.availability(home)) {
-        Some(Availability::Gone) => true,
-        Some(Availability::Failed) => context.suspects.quarantine(session.id).is_some(),
-        _ => false,
+fn keeps_its_server(session: &Session, home: ServerId, context: &Context) -> bool {
+    match context.availability(home) {
+        Availability::Gone => false,
+        // A server that is only presumed dead keeps a session until another can take it, which none
+        // will if it is quarantined.
+        Availability::Failed if context.suspects.quarantine(session.id).is_some() => false,
+        _ => !session.is_duplicate() && session.refusal().is_none(),
     }
 }
 
@@ -111,7 +122,9 @@ fn why_pending(session: &Session, context: &Context) -> Option<Cause<SessionReas
     if let Some(quarantine) = context.suspects.quarantine(session.id) {
         return Some(SessionReason::Quarantined.because(&quarantine.message));
     }
-    session.obstacle.map(Cause::from)
+    let unloaded = session.service.unloaded.as_ref();
+    let refusal = unloaded.map(|it| SessionReason::ActivationFailed.because(&it.cause));
+    session.obstacle.map(Cause::from).or(refusal)
 }
 
 fn unused_field(demand: &Demand, algorithm: Algorithm) -> Option<&'static str> {

@@ -7,7 +7,7 @@ use super::session::{Session, Standing};
 use super::state::{Move, Next, State};
 use super::suspects::Admission;
 use super::{losses, rescue, restate};
-use crate::api::reason::{AbortReason, LossReason, Named};
+use crate::api::reason::{AbortReason, Named};
 use crate::control::handoff::Handoff;
 use crate::engine::{Assignment, Obstacle, Reason};
 use crate::handoff::wire::Stage;
@@ -49,7 +49,7 @@ pub(super) fn mark_if_stale(session: &Session, context: &mut Context) {
         return;
     }
     if is_set_aside(session, context)
-        || session.service.unserved.is_some()
+        || session.service.trouble().is_some()
         || losses::unrecorded(session).is_some()
     {
         context.dirty.mark_urgent(session.id, context.now.elapsed);
@@ -133,13 +133,15 @@ pub(super) fn repair(
     let owner = context.processes.get(home).clone();
     let now = context.now.elapsed;
     if is_forgotten {
-        let message = format!("{} no longer has the session's state", owner.holder.name);
-        let loss = Some(LossReason::ServerGone.because(message));
+        let loss = Some(losses::dropped_by(&owner));
         let anew = Move::new(Handoff::assign(epoch, None, owner), now);
-        Move { reason: Reason::Failover, afresh: true, loss, ..anew }.into()
-    } else if session.own_epoch == epoch {
-        Move::new(Handoff::settle(epoch, owner), now).into()
-    } else {
-        Move::new(Handoff::take_over(epoch, owner), now).into()
+        return Move { reason: Reason::Failover, afresh: true, loss, ..anew }.into();
     }
+    let script = if session.own_epoch == epoch {
+        Handoff::settle(epoch, owner)
+    } else {
+        Handoff::take_over(epoch, owner)
+    };
+    let afresh = matches!(stage, None | Some(Stage::Prepared));
+    Move { afresh, ..Move::new(script, now) }.into()
 }

@@ -1,13 +1,17 @@
 //! Whether a session's owner serves it.
 
+use std::time::Duration;
+
+use crate::engine::ServerId;
 use crate::handoff::Epoch;
-use crate::handoff::wire::Stage;
+use crate::handoff::wire::{Refused, Stage};
 
 #[derive(Default)]
 pub(super) struct Service {
     /// The epoch at which its owner is known to be serving it.
     pub active_at: Epoch,
     pub unserved: Option<Box<Unserved>>,
+    pub unloaded: Option<Box<Unloaded>>,
     /// Its owner's latest inventory left it out, though it had been serving it.
     pub missed: bool,
 }
@@ -21,7 +25,26 @@ pub(super) struct Unserved {
     pub stuck: bool,
 }
 
+/// A session's save could not be loaded, and it has not been served since.
+pub(super) struct Unloaded {
+    pub refusal: Refused,
+    pub cause: String,
+    /// The epoch of the latest activation that was refused.
+    pub epoch: Epoch,
+    /// When the first one was.
+    pub since: Duration,
+    pub retry_at: Duration,
+    /// Those that have refused it in this round.
+    pub servers: Vec<ServerId>,
+}
+
 impl Service {
+    /// Why the session is not being served, if an activation has failed.
+    pub fn trouble(&self) -> Option<&str> {
+        let unserved = self.unserved.as_ref().map(|unserved| unserved.cause.as_str());
+        unserved.or(self.unloaded.as_ref().map(|unloaded| unloaded.cause.as_str()))
+    }
+
     /// Whether the owner will neither serve the session nor hand it on.
     pub fn is_stuck(&self) -> bool {
         self.unserved.as_ref().is_some_and(|unserved| unserved.stuck)

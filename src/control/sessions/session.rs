@@ -14,6 +14,7 @@ use crate::api::reason::{ConditionType, Named, SessionReason};
 use crate::control::records::SessionRecord;
 use crate::engine::{Obstacle, SessionId};
 use crate::handoff::Epoch;
+use crate::handoff::wire::Refused;
 
 pub(super) struct Session {
     pub id: SessionId,
@@ -116,6 +117,12 @@ impl Session {
     pub fn had_state(&self) -> bool {
         !self.fallbacks.is_empty()
             || self.status().is_some_and(|status| self.service.active_at.0 >= status.state_epoch)
+    }
+
+    /// The refusal of its present owner, if that could not load its save.
+    pub fn refusal(&self) -> Option<Refused> {
+        let unloaded = self.service.unloaded.as_ref()?;
+        (unloaded.epoch == self.epoch()).then_some(unloaded.refusal)
     }
 
     pub fn is_duplicate(&self) -> bool {

@@ -3,6 +3,7 @@
 mod keys;
 mod losses;
 mod turns;
+mod unloadable;
 
 use std::collections::BTreeMap;
 
