@@ -248,6 +248,7 @@ impl SessionSpec {
             };
             Ok(Demand {
                 load: Load::new(in_range("load", self.load, 0.0..=Load::MAX_PER_SESSION)?),
+                stated_load: None,
                 load_on: self
                     .load_on
                     .iter()

@@ -32,10 +32,7 @@ pub(super) struct Dispatcher {
     reported: Column<SessionId, Option<Obstacle>>,
     waiting_since: Column<SessionId, Option<Slot>>,
     untold: Queue,
-    /// No waiting session has a smaller load.
-    least_waiting: Load,
-    /// No waiting session would take a worse server.
-    worst_waiting: Tier,
+    modest: Modest,
     servers_changed: bool,
     /// Servers that a session has taken over capacity. Any of their residents may be the one to go.
     overloaded: BTreeSet<ServerId>,
@@ -44,6 +41,36 @@ pub(super) struct Dispatcher {
     due: Lane,
     alarms: Alarms,
     crowded_out: WaitingRoom,
+}
+
+/// The least that any waiting session would make do with.
+struct Modest {
+    load: Load,
+    /// Among those that need a server, for whom only stated loads count.
+    stated_load: Load,
+    tier: Tier,
+}
+
+impl Modest {
+    const NOBODY: Self =
+        Self { load: Load::UNLIMITED, stated_load: Load::UNLIMITED, tier: Tier::Open };
+
+    fn include(&mut self, world: &World, session: SessionId) {
+        let reason = world.compulsion(session).unwrap_or(Reason::Placed);
+        let tiers = world.choices(session, reason).map(|among| among.worst);
+        self.tier = tiers.fold(self.tier, Tier::max);
+        let demand = &world.sessions[session].demand;
+        let load = world.least_load(session);
+        self.load = self.load.min(load);
+        if demand.stated_load.is_some() {
+            // An empty server is enough for it, whatever is measured.
+            self.load = self.load.min(world.atlas.largest_capacity);
+        }
+        if world.needs_server(session, reason) {
+            let stated = demand.stated().spread_over(world.period(session));
+            self.stated_load = self.stated_load.min(stated.min(load));
+        }
+    }
 }
 
 impl Dispatcher {
@@ -57,8 +84,7 @@ impl Dispatcher {
             reported: Column::default(),
             waiting_since: Column::default(),
             untold: Queue::default(),
-            least_waiting: Load::UNLIMITED,
-            worst_waiting: Tier::Open,
+            modest: Modest::NOBODY,
             servers_changed: false,
             overloaded: BTreeSet::new(),
             requests: BTreeMap::new(),
@@ -273,7 +299,10 @@ impl Dispatcher {
             self.yielding.push(session);
             return None;
         }
-        let Some(to) = requested.or_else(|| self.search(world, session, reason)) else {
+        let Some(to) = requested
+            .or_else(|| self.search(world, session, reason))
+            .or_else(|| self.search_overloaded(world, session, reason))
+        else {
             return self.wait(
                 world,
                 session,
@@ -302,6 +331,23 @@ impl Dispatcher {
         })
     }
 
+    fn search_overloaded(
+        &self,
+        world: &World,
+        session: SessionId,
+        reason: Reason,
+    ) -> Option<ServerId> {
+        let can_plan = |server| {
+            world.policy.algorithm.schedules() || self.strategy.accepts(world, session, server)
+        };
+        world.choices(session, reason).find_map(|among| {
+            let admitted = world.servers.ids().filter(|&server| {
+                world.admits_overloaded(session, server, reason, among) && can_plan(server)
+            });
+            admitted.min_by(|&a, &b| world.fill(a).total_cmp(&world.fill(b)))
+        })
+    }
+
     fn assign(
         &mut self,
         world: &mut World,
@@ -324,9 +370,12 @@ impl Dispatcher {
         let session = self.waiting.call(world.room_version)?;
         let servers = world.servers.iter().map(|(_, server)| server);
         let mut open =
-            servers.filter(|server| server.tier().is_some_and(|tier| tier <= self.worst_waiting));
+            servers.filter(|server| server.tier().is_some_and(|tier| tier <= self.modest.tier));
         let overflow = if world.draining.is_empty() { 0.0 } else { world.policy.overflow };
-        if open.any(|server| server.room_with(overflow) >= self.least_waiting) {
+        if open.any(|server| {
+            server.room_with(overflow) >= self.modest.load
+                || server.stated_room(overflow) >= self.modest.stated_load
+        }) {
             return Some(session);
         }
         // Nobody fits, so those who were promised room by a move in flight have to be told.
@@ -344,13 +393,11 @@ impl Dispatcher {
         obstacle: Option<Obstacle>,
     ) -> Option<Decision> {
         if self.waiting.is_empty() {
-            (self.least_waiting, self.worst_waiting) = (Load::UNLIMITED, Tier::Open);
+            self.modest = Modest::NOBODY;
         }
         self.waiting_since.at(session).get_or_insert(world.slot);
         self.waiting.enter(session, world.is_being_drained(session));
-        let choices = world.choices(session, world.compulsion(session).unwrap_or(Reason::Placed));
-        self.worst_waiting = choices.map(|among| among.worst).fold(self.worst_waiting, Tier::max);
-        self.least_waiting = self.least_waiting.min(world.least_load(session));
+        self.modest.include(world, session);
         if obstacle.is_none() {
             self.untold.push(session);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::world::World;
+use super::world::{Server, World};
 use super::{Load, Pool, SessionId};
 
 /// A pool's load beside what no placement could improve on.
@@ -69,21 +69,25 @@ impl Pool {
             .sessions
             .ids()
             .filter(|&session| count(session) && (!packed || world.home(session).is_none()));
-        let active =
-            world.servers.iter().filter(|(_, server)| packed && !server.residents.is_empty());
-        active.count()
-            + next_fit(
-                world,
-                unpacked.filter(|&session| world.sessions[session].demand.load <= capacity),
-                capacity,
-            )
+        let placeable =
+            unpacked.filter(|&session| world.sessions[session].demand.stated() <= capacity);
+        let servers = world.servers.iter().map(|(_, server)| server);
+        let active = servers.filter(|server| packed && !server.residents.is_empty());
+        let needed = |server: &Server| match server.excess {
+            Load::ZERO => 1,
+            _ => next_fit(world, server.residents.iter().copied(), capacity),
+        };
+        active.map(needed).sum::<usize>() + next_fit(world, placeable, capacity)
     }
 }
 
-/// The servers that it takes to place `sessions`, largest first, filling one after the other.
+/// The servers that it takes to place `sessions`, largest first, filling one after the other. One that
+/// is measured at more than `capacity` takes a whole server.
 fn next_fit(world: &World, sessions: impl Iterator<Item = SessionId>, capacity: Load) -> usize {
     let mut counts = BTreeMap::<Load, usize>::new();
-    sessions.for_each(|session| *counts.entry(world.least_load(session)).or_default() += 1);
+    sessions.for_each(|session| {
+        *counts.entry(world.least_load(session).min(capacity)).or_default() += 1
+    });
     let (mut servers, mut room) = (0, None::<Load>);
     for load in counts.into_iter().rev().flat_map(|(load, count)| std::iter::repeat_n(load, count))
     {

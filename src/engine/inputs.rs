@@ -125,6 +125,9 @@ impl Availability {
 pub struct Demand {
     /// The capacity that it takes.
     pub load: Load,
+    /// If `load` is a measurement: the lesser load that it was declared with. Only that can keep it,
+    /// or another session, from having a server.
+    pub stated_load: Option<Load>,
     /// What it takes instead on some servers, by their name or, failing that, their site's.
     pub load_on: BTreeMap<String, Load>,
     /// Under the CPR algorithms it needs its load only once in this many slots.
@@ -145,12 +148,18 @@ pub struct Demand {
 
 impl Demand {
     pub(crate) const MAX_CADENCE: u32 = 16_384;
+
+    /// Its load, leaving out what is only measured.
+    pub(crate) fn stated(&self) -> Load {
+        self.stated_load.map_or(self.load, |stated| stated.min(self.load))
+    }
 }
 
 impl Default for Demand {
     fn default() -> Self {
         Self {
             load: Load::ONE,
+            stated_load: None,
             load_on: BTreeMap::new(),
             cadence: 1,
             whereabouts: Whereabouts::Anywhere,

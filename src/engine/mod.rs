@@ -34,6 +34,7 @@ mod gauges;
 mod geo;
 mod index;
 mod inputs;
+mod measured;
 mod optimum;
 mod outputs;
 mod pool;

@@ -260,11 +260,13 @@ impl Pool {
     ) -> impl Iterator<Item = ServerId> {
         let World { servers: all, policy, .. } = &self.world;
         let room = |server: &Server| {
-            if server.takes_sessions() { server.room_with(policy.overflow) } else { Load::ZERO }
+            if server.takes_sessions() { server.stated_room(policy.overflow) } else { Load::ZERO }
         };
         // Summed as plain numbers, because the room of a server with no limit is the largest load.
         let total: f64 = all.iter().map(|(_, server)| room(server).get()).sum();
-        servers.filter(move |&id| all[id].load_to_drain() > Load::new(total - room(&all[id]).get()))
+        servers.filter(move |&id| {
+            all[id].load_to_drain() - all[id].excess > Load::new(total - room(&all[id]).get())
+        })
     }
 
     /// Asks for one move, which keeps to the hard rules and the move limits like any other.

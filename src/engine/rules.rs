@@ -39,12 +39,16 @@ impl World {
 
     /// The room on `server` that is held for another session. A drain yields only to another drain.
     fn held_from(&self, session: SessionId, server: ServerId) -> Load {
+        self.hold_against(session, server).map_or(Load::ZERO, |booking| booking.load)
+    }
+
+    pub fn hold_against(&self, session: SessionId, server: ServerId) -> Option<Booking> {
         let binds = |&(holder, booking): &(SessionId, Booking)| {
             booking.server == server
                 && holder != session
                 && (self.is_being_drained(holder) || !self.is_being_drained(session))
         };
-        self.held.filter(binds).map_or(Load::ZERO, |(_, booking)| booking.load)
+        self.held.filter(binds).map(|(_, booking)| booking)
     }
 
     /// Where room for `session` would be gathered soonest: the server, of those that could ever
@@ -60,10 +64,10 @@ impl World {
         let is_new = |id| self.held.is_none_or(|(_, booking)| booking.server != id);
         let (server, _) = could_fit
             .min_by_key(|&(id, server)| (self.load_on(session, id) - server.room(), is_new(id)))?;
-        Some(Booking { server, load: self.load_on(session, server) })
+        Some(self.booking(session, server))
     }
 
-    fn is_claimed_elsewhere(&self, session: SessionId, server: ServerId) -> bool {
+    pub fn is_claimed_elsewhere(&self, session: SessionId, server: ServerId) -> bool {
         let claimed_at = self.sessions[session].demand.claimed_at.as_deref();
         claimed_at.is_some() && claimed_at != self.servers[server].offer.site.as_deref()
     }
@@ -138,7 +142,7 @@ impl World {
                     return None;
                 }
                 Obstacle::NoRoom => Obstacle::NoRoom,
-                _ if self.peak_load_on(session, id) > server.capacity() => Obstacle::TooLarge,
+                _ if self.stated_peak_on(session, id) > server.capacity() => Obstacle::TooLarge,
                 _ => Obstacle::NoRoom,
             };
         }

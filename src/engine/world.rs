@@ -22,6 +22,8 @@ pub(super) struct Server {
     pub leaving: Load,
     arriving: Load,
     arrivals: usize,
+    /// The part of `load` and `arriving` that is only measured.
+    pub excess: Load,
     /// Moves in flight to or from here that count against the move limits.
     moves: usize,
 }
@@ -77,9 +79,18 @@ impl Server {
 
     /// Its room if it may be overfilled by this share of its capacity.
     pub fn room_with(&self, overflow: f64) -> Load {
+        self.capacity_with(overflow) - (self.load + self.arriving)
+    }
+
+    /// The same by its sessions' stated loads.
+    pub fn stated_room(&self, overflow: f64) -> Load {
+        self.capacity_with(overflow) - (self.load + self.arriving - self.excess)
+    }
+
+    fn capacity_with(&self, overflow: f64) -> Load {
         let extra =
             self.offer.capacity.map_or(Load::ZERO, |limit| Load::new(limit.get() * overflow));
-        self.capacity() + extra - (self.load + self.arriving)
+        self.capacity() + extra
     }
 
     /// The load that a drain has yet to find room for, taking pinned sessions to be of mean load.
@@ -103,6 +114,8 @@ impl Server {
 pub(super) struct Booking {
     pub server: ServerId,
     pub load: Load,
+    /// The part of that which is only measured.
+    pub excess: Load,
 }
 
 pub(super) struct Session {
@@ -222,10 +235,25 @@ impl World {
 
     /// The room that it would take there in a slot that it has.
     pub fn peak_load_on(&self, session: SessionId, server: ServerId) -> Load {
+        self.special_load_on(session, server).unwrap_or(self.sessions[session].demand.load)
+    }
+
+    /// The same, leaving out what is only measured.
+    pub fn stated_peak_on(&self, session: SessionId, server: ServerId) -> Load {
+        self.special_load_on(session, server).unwrap_or(self.sessions[session].demand.stated())
+    }
+
+    fn special_load_on(&self, session: SessionId, server: ServerId) -> Option<Load> {
         let demand = &self.sessions[session].demand;
         let offer = &self.servers[server].offer;
         let by_site = || demand.load_on.get(offer.site.as_ref()?);
-        demand.load_on.get(&offer.name).or_else(by_site).copied().unwrap_or(demand.load)
+        demand.load_on.get(&offer.name).or_else(by_site).copied()
+    }
+
+    pub fn booking(&self, session: SessionId, server: ServerId) -> Booking {
+        let load = self.load_on(session, server);
+        let stated = self.stated_peak_on(session, server).spread_over(self.period(session));
+        Booking { server, load, excess: load - stated }
     }
 
     /// The slots from one of its turns to the next: its cadence, rounded down to a power of two.
@@ -294,17 +322,18 @@ impl World {
 
     /// Makes `server` the home of `session`, which has none.
     pub fn move_in(&mut self, session: SessionId, server: ServerId) {
-        let load = self.load_on(session, server);
+        let booking = self.booking(session, server);
         let least_load = self.least_load(session);
         let resident = &mut self.sessions[session];
         let host = &mut self.servers[server];
         resident.least_load = least_load;
         self.least_total += least_load;
         self.placed += 1;
-        resident.home = Some(Booking { server, load });
+        resident.home = Some(booking);
         *self.ranks.at(session) = host.residents.len() as u32;
         host.residents.push(session);
-        host.load += load;
+        host.load += booking.load;
+        host.excess += booking.excess;
         host.pinned += usize::from(resident.demand.mobility == Mobility::Never);
         self.indifferent += usize::from(resident.demand.whereabouts.members().is_empty());
         self.room_changed(server);
@@ -314,7 +343,7 @@ impl World {
     /// [`reprice`](Self::reprice).
     pub fn move_out(&mut self, session: SessionId) -> Option<ServerId> {
         let resident = &mut self.sessions[session];
-        let Booking { server, load } = resident.home.take()?;
+        let Booking { server, load, excess } = resident.home.take()?;
         let host = &mut self.servers[server];
         let rank = self.ranks.take(session);
         host.residents.swap_remove(rank as usize);
@@ -322,6 +351,7 @@ impl World {
             *self.ranks.at(successor) = rank;
         }
         host.load -= load;
+        host.excess -= excess;
         self.least_total -= resident.least_load;
         self.placed -= 1;
         host.pinned -= usize::from(resident.demand.mobility == Mobility::Never);
@@ -332,9 +362,10 @@ impl World {
     }
 
     pub fn reserve(&mut self, session: SessionId, server: ServerId, reason: Reason) {
-        let load = self.load_on(session, server);
-        self.sessions[session].bound_for = Some((Booking { server, load }, reason));
-        self.servers[server].arriving += load;
+        let booking = self.booking(session, server);
+        self.sessions[session].bound_for = Some((booking, reason));
+        self.servers[server].arriving += booking.load;
+        self.servers[server].excess += booking.excess;
         self.servers[server].arrivals += 1;
         if let Some(home) = self.sessions[session].home {
             self.servers[home.server].leaving += home.load;
@@ -348,8 +379,9 @@ impl World {
     }
 
     pub fn unreserve(&mut self, session: SessionId) -> Option<(ServerId, Reason)> {
-        let (Booking { server, load }, reason) = self.sessions[session].bound_for.take()?;
+        let (Booking { server, load, excess }, reason) = self.sessions[session].bound_for.take()?;
         self.servers[server].arriving -= load;
+        self.servers[server].excess -= excess;
         self.servers[server].arrivals -= 1;
         if let Some(home) = self.sessions[session].home {
             self.servers[home.server].leaving -= home.load;

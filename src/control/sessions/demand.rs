@@ -84,6 +84,7 @@ pub(super) fn weigh(session: &Session, context: &mut Context) {
     let known = context.engine.demand(session.id);
     let change = (load.get() - known.load.get()).abs();
     if load != known.load && (load == least || change > LEAST_CHANGE * known.load.get()) {
-        context.engine.update_session(session.id, Demand { load, ..known.clone() });
+        let stated_load = (load > least).then_some(least);
+        context.engine.update_session(session.id, Demand { load, stated_load, ..known.clone() });
     }
 }

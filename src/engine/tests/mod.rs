@@ -3,6 +3,7 @@
 mod adaptive;
 mod balance;
 mod bounds;
+mod measured;
 mod packing;
 mod rules;
 mod tracking;
