@@ -23,6 +23,7 @@ pub const LEADER_ADDRESS: &str = "sojourn.dev/address";
 pub const READER_TOKEN: &str = "sojourn.dev/reader-token";
 
 pub const ZONE: &str = "topology.kubernetes.io/zone";
+pub(crate) const DEFAULT_CONTAINER: &str = "kubectl.kubernetes.io/default-container";
 pub const DELETION_COST: &str = "controller.kubernetes.io/pod-deletion-cost";
 
 pub const MAX_KEY: usize = 1024;

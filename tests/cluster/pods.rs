@@ -195,3 +195,59 @@ async fn scale_in_takes_the_emptiest_pod_and_a_pinned_one_is_labelled() {
     space.delete("sessions/final").await;
     until("the label goes", async || space.pods("sojourn.dev/pinned").await, Vec::is_empty).await;
 }
+
+#[tokio::test]
+async fn beside_an_injected_proxy_only_the_applications_restart_is_a_loss() {
+    let plain = |name| json!({ "name": name, "image": "none" });
+    let metered = json!({ "name": "mesh", "image": "none", "ports": [{ "containerPort": 15090 }] });
+    let native = json!({ "name": "mesh", "image": "none", "restartPolicy": "Always" });
+    let marked = json!({ "kubectl.kubernetes.io/default-container": "app" });
+    let layouts = [
+        (json!({ "containers": [plain("app"), plain("istio-proxy")] }), json!({})),
+        (json!({ "containers": [plain("linkerd-proxy"), plain("app")] }), json!({})),
+        (json!({ "containers": [metered, plain("app")] }), json!({})),
+        (json!({ "containers": [plain("mesh"), plain("app")] }), marked),
+        (json!({ "containers": [plain("app")], "initContainers": [native] }), json!({})),
+    ];
+    let space = Space::new().await;
+    let operator = space.operator().await;
+    space.pool(json!({ "selector": { "matchLabels": { "app": "rooms" } }, "port": 7070 })).await;
+    for (number, (spec, annotations)) in layouts.iter().enumerate() {
+        let name = format!("pod-{number}");
+        let labels = json!({ "app": "rooms", "pod": name });
+        let metadata = json!({ "name": name, "labels": labels, "annotations": annotations });
+        let pod = json!({ "metadata": metadata, "spec": spec });
+        space.request(Method::POST, &space.path("pods"), &pod).await.unwrap();
+        let ip = loopback();
+        let report = async |of_app: u32, of_proxy: u32, is_ready: bool| {
+            let statuses = |containers: &Value| -> Value {
+                let status = |container: &Value| {
+                    let restarts = if container["name"] == "app" { of_app } else { of_proxy };
+                    json!({ "name": container["name"], "restartCount": restarts, "state": { "running": {} } })
+                };
+                containers.as_array().into_iter().flatten().map(status).collect()
+            };
+            let status = json!({
+                "phase": "Running",
+                "podIP": ip,
+                "conditions": [{ "type": "Ready", "status": if is_ready { "True" } else { "False" } }],
+                "containerStatuses": statuses(&spec["containers"]),
+                "initContainerStatuses": statuses(&spec["initContainers"]),
+            });
+            space.patch(&format!("pods/{name}/status"), json!({ "status": status })).await;
+        };
+        report(0, 0, true).await;
+        space.session(&name, json!({ "serverSelector": { "matchLabels": labels } })).await;
+        space.until_on(&name, &name).await;
+
+        report(0, 1, false).await;
+        space.until_reason(&format!("servers/{name}"), "Ready", "PodNotReady").await;
+        report(0, 1, true).await;
+        space.until_reason(&format!("servers/{name}"), "Ready", "Ready").await;
+        assert_eq!(space.bereaved().await.len(), number, "{spec}");
+
+        report(1, 1, true).await;
+        space.until_reason(&format!("sessions/{name}"), "StateLost", "ServerGone").await;
+    }
+    operator.until_metric("sojourn_state_lost_total", |lost| lost == 5.0).await;
+}

@@ -14,6 +14,8 @@ use crate::engine::Labels;
 
 /// No usable override is this long, and an annotation can be a thousand times longer.
 const MAX_SETTING: usize = 256;
+/// Words in the names of injected containers, such as `istio-proxy` and `consul-dataplane`.
+const HELPER_WORDS: [&str; 6] = ["proxy", "sidecar", "envoy", "dataplane", "agent", "daprd"];
 
 #[derive(Clone, Debug, Default)]
 pub struct PodRecord {
@@ -63,10 +65,23 @@ pub struct PodFacts {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Container {
     ports: Vec<ContainerPort>,
+    role: Role,
     pub restarts: u32,
     /// It has run, and is not running now.
     pub down: bool,
     pub running_since: Option<Timestamp>,
+}
+
+/// What a container seems to be for. The likeliest to be the server comes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Role {
+    /// `kubectl logs` shows it. Meshes that inject a proxy name the application so.
+    Default,
+    #[default]
+    Ordinary,
+    /// It is named as injected proxies and agents are.
+    Helper,
+    NativeSidecar,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -105,10 +120,14 @@ impl PodFacts {
         }
     }
 
-    pub fn container_declaring(&self, port: &Port) -> Option<&Container> {
-        self.containers
-            .iter()
-            .find(|container| container.ports.iter().any(|declared| declared.is(port)))
+    /// The best guess at that container, for a pool with this `port`. One that declares only other
+    /// ports is less likely than one that declares none, and otherwise the first is likeliest.
+    pub fn likely_container(&self, port: Option<&Port>) -> Option<&Container> {
+        self.containers.iter().min_by_key(|Container { ports, role, .. }| {
+            let declares_it =
+                port.is_some_and(|port| ports.iter().any(|declared| declared.is(port)));
+            (!declares_it, *role, !ports.is_empty())
+        })
     }
 }
 
@@ -214,6 +233,8 @@ impl From<Raw<Pod>> for PodRecord {
                 .map(|text| text[..text.floor_char_boundary(MAX_SETTING)].to_owned())
                 .or_else(|| labels.get(key).cloned())
         };
+        let init_names: Vec<_> =
+            spec.init_containers.iter().map(|init| init.name.clone()).collect();
         let container = |spec: ContainerSpec| {
             let mut statuses =
                 status.container_statuses.iter().chain(&status.init_container_statuses);
@@ -222,7 +243,17 @@ impl From<Raw<Pod>> for PodRecord {
                 state.terminated.is_some()
                     || state.waiting.is_some() && last_state.terminated.is_some()
             };
+            let role = if init_names.contains(&spec.name) {
+                Role::NativeSidecar
+            } else if raw.annotation(keys::DEFAULT_CONTAINER) == Some(&spec.name) {
+                Role::Default
+            } else if spec.name.split('-').any(|word| HELPER_WORDS.contains(&word)) {
+                Role::Helper
+            } else {
+                Role::Ordinary
+            };
             Container {
+                role,
                 ports: spec.ports,
                 restarts: status.map_or(0, |s| s.restart_count),
                 down: status.is_some_and(down),

@@ -108,9 +108,11 @@ impl Selection<'_> {
         let node = facts.node.as_ref().and_then(|node| self.objects.nodes.get(node.as_str()));
         let written = server.and_then(|server| server.spec.as_ref().ok());
         let handoff_port = self.spec.migration.handoff.as_ref().map(|handoff| &handoff.port);
-        // With a handoff the process tells of its own restarts, so no guess is needed.
-        let guessed_by = self.spec.port.as_ref().filter(|_| handoff_port.is_none());
-        let container = facts.server_container().or_else(|| facts.container_declaring(guessed_by?));
+        let container = match handoff_port {
+            // The process tells of its own restarts, so no guess is needed.
+            Some(_) => facts.server_container(),
+            None => facts.server_container().or(facts.likely_container(self.spec.port.as_ref())),
+        };
         let all_down =
             !facts.containers.is_empty() && facts.containers.iter().all(|container| container.down);
         let drains = [
