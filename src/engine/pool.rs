@@ -269,6 +269,11 @@ impl Pool {
         })
     }
 
+    /// The stated load that has to leave `server` for `session` to fit. `None` if that would not help.
+    pub(crate) fn shortfall(&self, session: SessionId, server: ServerId) -> Option<Load> {
+        self.world.shortfall(session, server, 0.0)
+    }
+
     /// Asks for one move, which keeps to the hard rules and the move limits like any other.
     pub fn request_move(&mut self, session: SessionId, to: ServerId) -> Result<(), Exclusion> {
         if self.world.home(session) != Some(to) {

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use super::blanks::Blanks;
 use super::context::Context;
 use super::machine::Input;
 use super::releases::Releases;
@@ -26,6 +27,7 @@ pub(super) fn compare(
     inventory: &Inventory,
     table: &mut Table,
     releases: &mut Releases,
+    blanks: &mut Blanks,
     context: &mut Context,
 ) {
     let process = context.processes.get(server).clone();
@@ -45,7 +47,7 @@ pub(super) fn compare(
         match id {
             Some(id) if context.engine.server_of(id) == Some(server) => {
                 stages.insert(id, held.stage);
-                read_own(id, held, table, context);
+                read_own(id, held, table, blanks, context);
             }
             _ if context.outbox.effects.len() >= limit => {}
             Some(id) => release_if_stale(&table[id], &process, held, context),
@@ -65,7 +67,13 @@ pub(super) fn compare(
 }
 
 /// Takes what a session's owner says of it.
-fn read_own(id: SessionId, held: &Held, table: &mut Table, context: &mut Context) {
+fn read_own(
+    id: SessionId,
+    held: &Held,
+    table: &mut Table,
+    blanks: &mut Blanks,
+    context: &mut Context,
+) {
     let is_busy = table.state(id).is_busy();
     let session = &mut table[id];
     let is_active = held.epoch == session.epoch() && held.stage == Stage::Active;
@@ -77,6 +85,7 @@ fn read_own(id: SessionId, held: &Held, table: &mut Table, context: &mut Context
     } else if is_active {
         demand::measure(session, &held.measures, context);
         losses::read_news(session, &held.measures, context);
+        blanks.read(session, &held.measures);
         if !is_busy {
             end_if_idle(session, &held.measures, context);
         }

@@ -38,6 +38,7 @@
 //! [`Sessions`] turns what happens to the pool into [`Input`]s for single sessions. [`machine`] takes
 //! each input through one step, which leaves its actions in the [`outbox`].
 
+mod blanks;
 mod context;
 mod demand;
 mod dirty;
@@ -75,6 +76,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use blanks::Blanks;
 use context::Context;
 pub use context::Settings;
 use machine::Input;
@@ -106,6 +108,7 @@ pub struct Sessions {
     slots: Slots,
     requests: Requests,
     releases: Releases,
+    blanks: Blanks,
     /// The time of the latest loss that any status has told of.
     last_loss: Option<Timestamp>,
 }
@@ -119,6 +122,7 @@ impl Sessions {
             context,
             requests: Requests::default(),
             releases: Releases::default(),
+            blanks: Blanks::default(),
             last_loss: None,
         }
     }
@@ -157,6 +161,7 @@ impl Sessions {
             self.releases.repeat(ticket, &mut self.context);
         }
         self.releases.give_up_on_the_late(now.elapsed);
+        self.blanks.help_again(&mut self.table, &mut self.context);
         let context = &mut self.context;
         for holder in context.processes.take_due_to_verify(now.elapsed) {
             context.outbox.verify(holder);
@@ -290,13 +295,8 @@ impl Sessions {
         if !self.context.stopping
             && let Some(server) = self.context.processes.member(uid)
         {
-            inventory::compare(
-                server,
-                inventory,
-                &mut self.table,
-                &mut self.releases,
-                &mut self.context,
-            );
+            let Self { table, releases, blanks, context, .. } = self;
+            inventory::compare(server, inventory, table, releases, blanks, context);
         }
     }
 
@@ -380,7 +380,10 @@ impl Sessions {
             Decision::Assign(assignment) => {
                 self.step(assignment.session, Input::Assigned(assignment));
             }
-            Decision::Wait(id, obstacle) => self.step(id, Input::Blocked(obstacle)),
+            Decision::Wait(id, obstacle) => {
+                self.step(id, Input::Blocked(obstacle));
+                self.blanks.help(id, &mut self.table, &mut self.context);
+            }
             Decision::Revise(id) => self.context.dirty.mark_urgent(id, self.context.now.elapsed),
         }
     }
@@ -464,6 +467,7 @@ impl Sessions {
         context.suspects.forget(id);
         context.endings.forget(id, session.record.expires());
         self.requests.forget(id);
+        self.blanks.forget(id);
         self.rank(&session.record);
     }
 

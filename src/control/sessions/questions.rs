@@ -73,15 +73,19 @@ impl Sessions {
         self.undrainable([uid].into_iter()).is_some()
     }
 
-    /// How many servers of `capacity` the sessions need, and whether any waits for room now.
+    /// How many servers of `capacity` the sessions need, and whether any waits for room now. Those
+    /// that cannot be served, or would give their room up, need none.
     pub fn need(&self, capacity: Load) -> (usize, bool) {
         let is_waiting = self.table.iter().any(|session| {
-            matches!(session.obstacle, Some(Obstacle::NoRoom | Obstacle::NoServers))
+            matches!(session.lasting_obstacle(), Some(Obstacle::NoRoom | Obstacle::NoServers))
                 && self.context.home(session).is_none()
                 && !session.is_duplicate()
         });
-        let counts =
-            |id| !self.table[id].is_duplicate() && self.table[id].service.unloaded.is_none();
+        let counts = |id| {
+            !self.table[id].is_duplicate()
+                && self.table[id].service.unloaded.is_none()
+                && !self.blanks.is_expendable(id)
+        };
         (self.engine().servers_needed_for(capacity, counts), is_waiting)
     }
 

@@ -124,7 +124,7 @@ fn why_pending(session: &Session, context: &Context) -> Option<Cause<SessionReas
     }
     let unloaded = session.service.unloaded.as_ref();
     let refusal = unloaded.map(|it| SessionReason::ActivationFailed.because(&it.cause));
-    session.obstacle.map(Cause::from).or(refusal)
+    session.lasting_obstacle().map(Cause::from).or(refusal)
 }
 
 fn unused_field(demand: &Demand, algorithm: Algorithm) -> Option<&'static str> {

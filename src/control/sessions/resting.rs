@@ -84,6 +84,7 @@ pub(super) fn begin(session: &mut Session, assignment: Assignment, context: &mut
     }
     context.suspects.bound_for(session.id, to, now);
     session.obstacle = None;
+    session.room_is_coming = false;
     let target = context.processes.get(to).clone();
     let script = match from.map(|from| context.processes.get(from).clone()) {
         Some(source) if reason.has_source() && context.settings.handoff_timeout.is_some() => {

@@ -22,6 +22,8 @@ pub(super) struct Session {
     pub record: Arc<SessionRecord>,
     /// Why it waits for a server, as the engine last said.
     pub obstacle: Option<Obstacle>,
+    /// Blank sessions are being ended for it, so its lack of room is not worth telling yet.
+    pub room_is_coming: bool,
     /// When it was last known to have no server.
     pub unplaced_since: Duration,
     /// Failures since its last success, which set how long it backs off after the next.
@@ -79,6 +81,7 @@ impl Session {
             id,
             record,
             obstacle: None,
+            room_is_coming: false,
             unplaced_since: now,
             failures: 0,
             own_epoch: Epoch(0),
@@ -123,6 +126,11 @@ impl Session {
     pub fn refusal(&self) -> Option<Refused> {
         let unloaded = self.service.unloaded.as_ref()?;
         (unloaded.epoch == self.epoch()).then_some(unloaded.refusal)
+    }
+
+    /// Why it waits for a server, unless that is about to end.
+    pub fn lasting_obstacle(&self) -> Option<Obstacle> {
+        if self.room_is_coming { None } else { self.obstacle }
     }
 
     pub fn is_duplicate(&self) -> bool {

@@ -1,5 +1,6 @@
 //! Stories of one leader and two servers, `a` and `b`. The simulation covers what happens under faults.
 
+mod blanks;
 mod keys;
 mod losses;
 mod turns;
