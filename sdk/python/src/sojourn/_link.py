@@ -1,0 +1,84 @@
+"""Stands between one WebSocket and its handler, to learn when a message has been handled."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any
+
+from ._asgi import App, Event, Receive, Scope, Send
+from ._connection import Connection
+from ._outbox import Outbox
+
+
+class Stage(Enum):
+    AWAITED = auto()
+    """It came with the state, and its socket has not come yet."""
+    OPENING = auto()
+    OPEN = auto()
+    ENDED = auto()
+
+
+class Link:
+    def __init__(
+        self, id: str, data: dict[str, Any], stage: Stage, on_change: Callable[["Link"], None]
+    ) -> None:
+        self.outbox = Outbox()
+        self.connection = Connection(id, data, self.outbox, is_resumed=stage is Stage.AWAITED)
+        self.stage = stage
+        self.handled = 0
+        # ASGI does not say when a message has been handled. A handler shows it by asking for the next.
+        self.is_handling = False
+        self.is_listening = False
+        self._on_change = on_change
+
+    async def serve(self, app: App, scope: Scope, receive: Receive, send: Send) -> None:
+        self.stage = Stage.OPENING
+        try:
+            await app(scope, lambda: self._receive(receive), lambda event: self._send(send, event))
+        finally:
+            self._finish_message()
+            try:
+                # The socket closes when this returns.
+                await self.outbox.until_written()
+            finally:
+                self.end()
+
+    def end(self) -> None:
+        self.outbox.discard()
+        self._enter(Stage.ENDED)
+
+    def _enter(self, stage: Stage) -> None:
+        if self.stage is not Stage.ENDED:
+            self.stage = stage
+            self._on_change(self)
+
+    def _finish_message(self) -> None:
+        if self.is_handling:
+            self.is_handling = False
+            self.handled += 1
+
+    async def _receive(self, receive: Receive) -> Event:
+        self._finish_message()
+        self.is_listening = True
+        try:
+            event = await receive()
+        finally:
+            self.is_listening = False
+        if event["type"] == "websocket.receive":
+            self._finish_message()
+            self.is_handling = True
+        elif event["type"] == "websocket.disconnect":
+            self.end()
+        return event
+
+    async def _send(self, send: Send, event: Event) -> None:
+        if event["type"] == "websocket.accept":
+            await send(event)
+            self.outbox.attach(send)
+            self._enter(Stage.OPEN)
+        elif self.stage is Stage.OPENING:
+            await send(event)
+        elif not self.outbox.is_closed:
+            self.outbox.put(event)
+            await self.outbox.until_room()
+        elif event["type"] != "websocket.close":
+            raise ConnectionResetError("the socket has closed")
