@@ -20,6 +20,10 @@ pub const RESUMED: HeaderName = HeaderName::from_static("sojourn-resumed");
 pub const RESUMABLE: HeaderName = HeaderName::from_static("sojourn-resumable");
 /// On a 421: where the session went.
 pub const ADDRESS: HeaderName = HeaderName::from_static("sojourn-address");
+/// On the answer that opens a socket: the code to close it with if its server is lost.
+pub const CLOSE_CODE: HeaderName = HeaderName::from_static("sojourn-close-code");
+/// On a 421 that is the server's own answer, and so says nothing of where the session is.
+pub const ORIGIN: HeaderName = HeaderName::from_static("sojourn-origin");
 
 /// The close code that asks a client to connect again.
 pub const RESTARTING: u16 = 1012;
@@ -31,7 +35,7 @@ const FAREWELL: &str = "sojourn:moved:";
 const BYTES_PER_RECEIPT: usize = 16 << 10;
 const MAX_REASON: usize = 123;
 
-/// One WebSocket that comes through `sojourn gateway`, and can outlive its session's stay here.
+/// One WebSocket that comes through `sojourn gateway`, and can stay open when its session moves.
 ///
 /// 1. Take a guard with [`enter`](Self::enter). Under it, add [`accept`](Self::accept) to the answer
 ///    that opens the socket, and subscribe the client to whatever the session tells its clients.
@@ -46,8 +50,7 @@ pub struct Relayed {
     is_accepted: bool,
     resumed: bool,
     state_epoch: u64,
-    delivered: u64,
-    unreceipted: usize,
+    receipts: Receipts,
 }
 
 impl Drop for Relayed {
@@ -62,17 +65,17 @@ impl Relayed {
     /// `None` unless a gateway made this request to open a socket of this session.
     pub fn new<S>(request: &HeaderMap, session: &Handle<S>) -> Option<Self> {
         let gate = session.gate();
-        let connection = request
-            .get(CONNECTION)
-            .filter(|_| request.get(UID).is_some_and(|uid| *uid == gate.origin.id.uid))?;
+        if *request.get(UID)? != gate.origin.id.uid {
+            return None;
+        }
+        let connection = request.get(CONNECTION)?;
         Some(Self {
             id: roster::short_id(connection.as_bytes()),
             roster: gate.roster.clone(),
             is_accepted: false,
             resumed: request.contains_key(RESUMED),
             state_epoch: gate.origin.state_epoch.0,
-            delivered: 0,
-            unreceipted: 0,
+            receipts: Receipts::default(),
         })
     }
 
@@ -109,7 +112,38 @@ impl Relayed {
         });
     }
 
+    /// The socket will not be taken back, so the session is not to wait for it. Refuse its opening,
+    /// or close it, and the gateway closes its client.
+    pub fn decline<S>(self, session: &Handle<S>) {
+        self.listening(session);
+    }
+
     /// Counts `messages` of `bytes` in all. If this returns a payload, send it in a pong frame.
+    pub fn delivered(&mut self, messages: u64, bytes: usize) -> Option<Bytes> {
+        self.receipts.delivered(messages, bytes)
+    }
+
+    /// A payload for a pong frame, if anything has been delivered since the last. Sending one when
+    /// a socket falls quiet frees memory in the gateway.
+    pub fn receipt(&mut self) -> Option<Bytes> {
+        self.receipts.receipt()
+    }
+
+    /// The code and the reason of the last frame.
+    pub fn farewell(&self, departure: &NotHere) -> (u16, String) {
+        self.receipts.farewell(departure.address.as_deref())
+    }
+}
+
+/// The count of a socket's messages that a server has taken, and how the gateway is told of it.
+#[derive(Clone, Debug, Default)]
+pub struct Receipts {
+    delivered: u64,
+    unreceipted: usize,
+}
+
+impl Receipts {
+    /// See [`Relayed::delivered`].
     pub fn delivered(&mut self, messages: u64, bytes: usize) -> Option<Bytes> {
         self.delivered += messages;
         // An empty message takes room in the gateway too.
@@ -117,16 +151,15 @@ impl Relayed {
         if self.unreceipted < BYTES_PER_RECEIPT { None } else { self.receipt() }
     }
 
-    /// A payload for a pong frame, if anything has been delivered since the last. Sending one when
-    /// a socket falls quiet frees memory in the gateway.
+    /// See [`Relayed::receipt`].
     pub fn receipt(&mut self) -> Option<Bytes> {
         (std::mem::take(&mut self.unreceipted) > 0)
             .then(|| format!("{RECEIPT}{}", self.delivered).into())
     }
 
-    /// The code and the reason of the last frame.
-    pub fn farewell(&self, departure: &NotHere) -> (u16, String) {
-        let Some(address) = &departure.address else { return (RESTARTING, departure.to_string()) };
+    /// The code and the reason of the last frame, for a session that has gone to `address`.
+    pub fn farewell(&self, address: Option<&str>) -> (u16, String) {
+        let Some(address) = address else { return (RESTARTING, NotHere::default().to_string()) };
         let bare = format!("{FAREWELL}{}:", self.delivered);
         let whole = format!("{bare}{address}");
         (RESTARTING, if whole.len() <= MAX_REASON { whole } else { bare })
