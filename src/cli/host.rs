@@ -11,7 +11,7 @@ use super::process::Logging;
 use super::run::listen_address;
 use super::values::{duration, size};
 use crate::handoff::{Credential, Saving, Store};
-use crate::host::{self, Options};
+use crate::host::{self, Options, SocketMode, SocketPolicy, parse_close_code};
 use crate::relay::{Route, Routes};
 
 #[derive(Args)]
@@ -28,6 +28,12 @@ pub struct Host {
     /// Where a request that has not come through a gateway names its session, such as '/rooms/{key}'; may be repeated
     #[arg(long, value_name = "PATTERN")]
     route: Vec<Route>,
+    /// What a move does to WebSockets [default: what the server says in Sojourn-Sockets]
+    #[arg(long, value_name = "MODE")]
+    sockets: Option<SocketMode>,
+    /// The close code for a client that has to connect again [default: what the server says in Sojourn-Close-Code, or 1012]
+    #[arg(long, value_name = "CODE", value_parser = parse_close_code)]
+    close_code: Option<u16>,
     /// Save sessions in s3://BUCKET/PREFIX, gs://…, az://… or file:///FOLDER
     #[arg(long, value_name = "URL")]
     store: Option<String>,
@@ -73,6 +79,7 @@ impl Host {
             start_timeout: self.start_timeout,
             request_grace: self.request_grace,
             max_message: self.max_message_size,
+            sockets: SocketPolicy { mode: self.sockets, close_code: self.close_code },
             store,
             command: self.command,
         });

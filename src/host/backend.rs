@@ -15,6 +15,8 @@ use parking_lot::Mutex;
 use percent_encoding::percent_decode;
 use tokio::sync::Notify;
 
+use crate::handoff::relayed::ORIGIN;
+use crate::relay::http::tidy_answer;
 use crate::relay::{Client, SendError};
 
 /// Less than any common server keeps an idle connection.
@@ -94,7 +96,17 @@ impl Backend {
         false
     }
 
-    pub fn forward(
+    /// Sends a client's request, and makes the answer fit to pass on.
+    pub async fn relay(&self, request: Request<Body>) -> Result<Response<Incoming>, SendError> {
+        let mut response = self.send(request).await?;
+        tidy_answer(&mut response);
+        if response.status() == StatusCode::MISDIRECTED_REQUEST {
+            response.headers_mut().insert(ORIGIN, HeaderValue::from_static("server"));
+        }
+        Ok(response)
+    }
+
+    fn send(
         &self,
         request: Request<Body>,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
@@ -169,7 +181,7 @@ impl Backend {
             .body(body)
             .map_err(|error| error.to_string())?;
         *request.headers_mut() = headers;
-        self.forward(request).await.map_err(|error| error.to_string())
+        self.send(request).await.map_err(|error| error.to_string())
     }
 
     /// Waits until the server has forgotten any earlier session of this name.

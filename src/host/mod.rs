@@ -1,13 +1,20 @@
 //! `sojourn host`: speaks the handoff protocol for a server that has only three routes, and relays
 //! its clients, so that it can freeze a session with no help from that server.
 
+mod answers;
 mod backend;
 mod child;
 mod clients;
+mod digest;
+mod driver;
 mod exchange;
+mod opening;
+mod policy;
 mod reports;
+mod server;
 mod session;
-mod socket;
+pub(crate) mod socket;
+mod sockets;
 
 use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -15,17 +22,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use axum::body::Body;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 
 pub use child::become_server;
+pub use policy::{SocketMode, SocketPolicy, parse_close_code};
 
 use crate::handoff::{Credential, Host, Saving, Store};
-use crate::relay::{self, Budget, Routes};
+use crate::relay::{self, Routes};
 use backend::Backend;
 use child::{Child, News};
 use clients::Clients;
-use session::Server;
+use exchange::Limits;
+use server::Server;
 
 /// After a crash, for the operator to come and hear of it.
 const CRASH_NOTICE: Duration = Duration::from_millis(300);
@@ -41,6 +51,7 @@ pub struct Options {
     pub start_timeout: Duration,
     pub request_grace: Duration,
     pub max_message: usize,
+    pub sockets: SocketPolicy,
     pub store: Option<(Store, Saving)>,
     pub command: Vec<OsString>,
 }
@@ -81,22 +92,15 @@ pub async fn run(options: Options) -> anyhow::Result<i32> {
     let (listener, handoff) =
         (listen(options.listen, "--listen")?, listen(options.handoff_listen, "--handoff-listen")?);
     tracing::info!(clients = %listener.local_addr()?, handoff = %handoff.local_addr()?, server = port, "serving");
+    let server = Server { backend: backend.clone(), policy: options.sockets };
     let host = match options.store {
-        Some((store, saving)) => {
-            Host::with_store(Server(backend.clone()), options.credential, store, saving)
-        }
-        None => Host::new(Server(backend.clone()), options.credential),
+        Some((store, saving)) => Host::with_store(server, options.credential, store, saving),
+        None => Host::new(server, options.credential),
     };
-    let clients = Arc::new(Clients {
-        host: host.clone(),
-        backend,
-        routes: options.routes,
-        request_grace: options.request_grace,
-        max_message: options.max_message,
-        bytes: Budget::new(usize::MAX),
-    });
+    let limits = Limits { request_grace: options.request_grace, max_message: options.max_message };
+    let clients = Arc::new(Clients { host: host.clone(), backend, routes: options.routes, limits });
     relay::serve(listener, Default::default(), move |request, peer| {
-        clients.clone().answer(request, peer)
+        clients.clone().answer(request.map(Body::new), peer)
     })?;
     tokio::spawn(axum::serve(reports, reports::router(&report_path, host.clone())).into_future());
 

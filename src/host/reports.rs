@@ -7,8 +7,10 @@ use bytes::Bytes;
 use http::StatusCode;
 use serde::Deserialize;
 
-use super::session::Server;
+use super::policy::check_close_code;
+use super::server::Server;
 use crate::handoff::Host;
+use crate::handoff::relayed::RESERVED;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +21,22 @@ struct Report {
     changed: bool,
     #[serde(default)]
     finished: bool,
+    close: Option<Close>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Close {
+    /// A socket's `Sojourn-Connection`. With none, all of the session's sockets are meant.
+    connection: Option<String>,
+    #[serde(default = "normal_closure")]
+    code: u16,
+    #[serde(default)]
+    reason: String,
+}
+
+fn normal_closure() -> u16 {
+    1000
 }
 
 pub fn router(path: &str, host: Host<Server>) -> Router {
@@ -36,6 +54,12 @@ async fn take(
     if report.load.is_some_and(|load| load < 0.0) {
         return Err(malformed("a load cannot be negative".to_owned()));
     }
+    if let Some(close) = &report.close {
+        check_close_code(close.code).map_err(|rule| malformed(rule.to_owned()))?;
+        if close.reason.starts_with(RESERVED) {
+            return Err(malformed(format!("a reason cannot begin with {RESERVED:?}")));
+        }
+    }
     let session = host
         .resident(&name)
         .ok_or((StatusCode::NOT_FOUND, "no session here has this name\n".to_owned()))?;
@@ -47,6 +71,9 @@ async fn take(
     }
     if report.changed {
         session.touch(true);
+    }
+    if let Some(Close { connection, code, reason }) = &report.close {
+        session.state().sockets.close(connection.as_deref(), *code, reason);
     }
     if report.finished && !session.finish() {
         return Err((
