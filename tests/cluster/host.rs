@@ -1,5 +1,7 @@
 //! `sojourn host`, with servers that were not written for it and servers that are awkward.
 
+mod sockets;
+
 use futures::{SinkExt, StreamExt};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
@@ -21,6 +23,24 @@ pub async fn two_hosts(
         space.until_on(key, "a").await;
     }
     (operator, a, space.host("b", flaw_of_b, &["--request-grace=1s"]).await)
+}
+
+/// A pool with the odd server as `a`, which has the Session `room`.
+async fn one_host(space: &Space, flaw: &str, flags: &[&str]) -> (Operator, RoomServer) {
+    let operator = space.operator().await;
+    space.handoff_pool(json!({ "failoverAfter": "2s" })).await;
+    let a = space.host("a", flaw, flags).await;
+    space.session("room", json!({})).await;
+    space.until_on("room", "a").await;
+    (operator, a)
+}
+
+async fn move_room(space: &Space) {
+    space.move_on("sessions/room", &["a", "b"].map(str::to_owned)).await;
+}
+
+async fn get(host: &RoomServer, path: &str) -> (u16, String) {
+    text(http().get(format!("http://{}{path}", host.address()))).await
 }
 
 pub async fn text(request: reqwest::RequestBuilder) -> (u16, String) {

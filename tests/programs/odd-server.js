@@ -1,6 +1,7 @@
 // A server for `sojourn host` that can be made awkward. Its argument names a flaw, and some sessions
 // behave as their keys say. A session's state is a list of texts.
 import { spawn } from "node:child_process";
+import cluster from "node:cluster";
 import { createServer } from "node:http";
 import { Readable } from "node:stream";
 import { buffer } from "node:stream/consumers";
@@ -10,12 +11,20 @@ import { WebSocketServer } from "ws";
 const { PORT, SOJOURN_STATE_PATH, SOJOURN_REPORT_URL } = process.env;
 const flaw = process.argv[2];
 const rooms = new Map();
+const newRoom = (log = []) => ({ log, sockets: new Set() });
+// While this is pending, no state is given, so nothing can be saved.
+let stall = null;
+let statesGiven = 0;
 
 async function state(request, response, name) {
   const { method, headers } = request;
-  const [room, key] = [rooms.get(name), headers["sojourn-key"]];
+  if (method === "GET") await stall?.promise;
+  const [room, key] = [roomOf(name), headers["sojourn-key"]];
   if (flaw === `no-${method}`) return response.writeHead(404).end("no such route");
   if (flaw === "not-http") return request.socket.end("hello\n");
+  if (method === "GET" && !room) return response.writeHead(404).end("no such room");
+  if (method === "GET") statesGiven += 1;
+  if (method === "PUT" && flaw === "says-reconnect") response.setHeader("Sojourn-Sockets", "reconnect").setHeader("Sojourn-Close-Code", "4010");
   if (method === "PUT" && key === "large") {
     let size = 0;
     for await (const chunk of request) size += chunk.length;
@@ -41,14 +50,31 @@ async function state(request, response, name) {
   response.end(method === "GET" ? JSON.stringify(room.log) : "");
 }
 
+// Behind a supervisor it makes rooms on demand, as many servers do.
+function roomOf(name) {
+  if (cluster.isWorker && name && !rooms.has(name)) rooms.set(name, newRoom());
+  return rooms.get(name);
+}
+
 function say(room, text) {
   room.log.push(text);
   room.sockets.forEach((socket) => socket.send(text));
 }
 
+const actionOf = (request) => request.url.split("?")[0].split("/")[3];
+
 async function client(request, response) {
   const name = request.headers["sojourn-session"];
-  const [room, action] = [rooms.get(name), request.url.split("/")[3]];
+  const [room, action] = [roomOf(name), actionOf(request)];
+  if (request.url === "/stall") {
+    stall = {};
+    stall.promise = new Promise((resolve) => (stall.end = resolve));
+    return response.end();
+  }
+  if (request.url === "/unstall") return response.end(stall.end());
+  if (request.url === "/states-given") return response.end(String(statesGiven));
+  if (request.url === "/logs") return response.end(JSON.stringify([...rooms.values()].flatMap((room) => room.log)));
+  if (request.url.startsWith("/forget/")) return response.end(String(rooms.delete(request.url.split("/")[2])));
   if (request.url === "/secret") return response.end(SOJOURN_STATE_PATH);
   if (request.url === "/pid") return response.end(String(process.pid));
   if (request.url === "/exit") process.exit(7);
@@ -57,10 +83,30 @@ async function client(request, response) {
   if (action === "report") return response.writeHead((await fetch(`${SOJOURN_REPORT_URL}/${name}`, { method: "POST", body: await buffer(request) })).status).end();
   if (action === "echo") return request.pipe(response);
   if (action === "never") return;
+  if (action === "missing") return response.writeHead(404).end();
+  if (action === "hints") response.writeEarlyHints({ link: "</style.css>; rel=preload" });
+  if (action === "misdirected") return response.writeHead(421).end(String(room.log.push("misdirected")));
+  if (action === "hangs-up") return room.log.push("hung up") && request.socket.destroy();
+  if (action === "trailers") {
+    response.writeHead(200, { trailer: "x-stored" }).write("begun");
+    await new Promise((resolve) => (room.finish = resolve));
+    response.addTrailers({ "x-stored": room.log.push("trailer") });
+    return response.end();
+  }
+  if (action === "finish") return response.end(room.finish());
+  if (action === "burst") {
+    response.writeHead(200, { "content-type": "text/event-stream" });
+    for (let event = 0; event < 200; event++) response.write(`data: ${room.log.push("event")}\n\n`);
+    return response.end();
+  }
   if (action === "events" || action === "endless") {
     response.writeHead(200, { "content-type": action === "events" ? "text/event-stream" : "text/plain" });
     const timer = setInterval(() => response.write("data: more\n\n"), 20);
     return response.on("close", () => clearInterval(timer));
+  }
+  if (action === "poll") {
+    if (room.log.includes("polled")) return response.end("again");
+    return room.log.push("polled");
   }
   if (request.method !== "POST") return response.end(JSON.stringify(room.log));
   const text = String(await buffer(request));
@@ -77,9 +123,24 @@ const server = createServer((request, response) => {
   answer.catch(() => response.destroy());
 });
 
-new WebSocketServer({ server, handleProtocols: (offered) => [...offered].sort()[0], perMessageDeflate: true }).on("connection", (socket, request) => {
-  const [room, action] = [rooms.get(request.headers["sojourn-session"]), request.url.split("/")[3]];
+function verifyClient({ req: request }) {
+  if (actionOf(request) === "seat") rooms.get(request.headers["sojourn-session"]).log.push("seated");
+  return !(actionOf(request) === "refused" && request.headers["sojourn-resumed"]);
+}
+
+new WebSocketServer({ server, verifyClient, handleProtocols: (offered) => [...offered].sort()[0], perMessageDeflate: true }).on("connection", (socket, request) => {
+  const [room, action] = [roomOf(request.headers["sojourn-session"]), actionOf(request)];
+  const isResumed = "sojourn-resumed" in request.headers;
   socket.on("error", () => {});
+  if (action === "expired" && isResumed) return socket.close(4401, "expired");
+  if (action === "closes") return socket.on("message", () => room.log.push("closed") && socket.close(4000, "stored"));
+  if (action === "pings") return socket.on("message", () => room.log.push("pinged") && socket.ping("stored"));
+  if (action === "presence") socket.on("close", () => room.sockets.forEach((other) => other.send("somebody left")));
+  if (action === "queued" && !isResumed) {
+    // A queue of the server's own, which pongs overtake.
+    const send = (number) => number < 1000 && socket.send(String(number).padEnd(12_000), () => setImmediate(send, number + 1));
+    send(0);
+  }
   if (action === "headers") return socket.send(JSON.stringify(request.headers));
   if (action === "flood") {
     const more = (error) => error || socket.send(Buffer.alloc(1 << 16), (error) => setImmediate(more, error));
@@ -96,4 +157,8 @@ new WebSocketServer({ server, handleProtocols: (offered) => [...offered].sort()[
 
 process.on("SIGHUP", () => console.log("the server had SIGHUP"));
 if (flaw === "never-listens") setInterval(() => {}, 1000);
-else server.listen(PORT, "127.0.0.1");
+else if (flaw?.startsWith("workers-") && cluster.isPrimary) {
+  // What pm2 does in its cluster mode.
+  for (let worker = 0; worker < Number(flaw.slice("workers-".length)); worker++) cluster.fork();
+  cluster.on("exit", () => cluster.fork());
+} else server.listen(PORT, "127.0.0.1");
