@@ -14,7 +14,7 @@ use super::environment;
 use crate::api::keys;
 use crate::control::records::{Raw, SessionRecord};
 use crate::operator::cluster::ApiError;
-use crate::operator::store::Record;
+use crate::operator::cache::Record;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
