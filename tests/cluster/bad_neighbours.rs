@@ -1,5 +1,7 @@
 //! Sessions that kill their servers, and servers that are up but wrong.
 
+mod saves;
+
 use std::time::Instant;
 
 use crate::faults::{ALLOW, is_step, proxied_server};
