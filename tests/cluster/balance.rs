@@ -1,5 +1,7 @@
 //! Reroute and UnitBalance, from `kubectl apply`.
 
+mod measured;
+
 use crate::handoff::rooms_on_a;
 use crate::support::*;
 
