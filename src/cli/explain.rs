@@ -117,10 +117,11 @@ impl Explanation {
             .map(|(id, _)| engine.hold_cost(session, *id).0);
         let candidates = known.iter().map(|(id, server)| {
             let hold_cost = engine.hold_cost(session, *id).0;
-            let ruled_out = engine
-                .exclusion(session, *id)
-                .filter(|_| !is_home(server))
-                .map(|exclusion| exclusion.to_string());
+            let ruled_out = if is_home(server) {
+                None
+            } else {
+                engine.exclusion(session, *id).map(|exclusion| exclusion.to_string())
+            };
             let saving = here
                 .map(|here| here - hold_cost)
                 .filter(|saving| *saving > 0.0 && ruled_out.is_none());

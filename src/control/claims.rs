@@ -175,7 +175,9 @@ impl Queue {
                 claim.id.uid.clone(),
             )
         });
-        let (mut changes, mut taken, mut wanted_at) = (Vec::new(), false, None);
+        let mut changes = Vec::new();
+        let mut taken = false;
+        let mut wanted_at = None;
         for (claim, spec) in entries {
             let granted = claim.status.phase == Some(ClaimPhase::Granted)
                 && !sessions.has_left(session, &spec.site);

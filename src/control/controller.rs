@@ -209,9 +209,9 @@ impl Controller {
             }
             Event::Changed { uid, changes } => {
                 let next = self.servers.changed(&uid, changes.as_ref(), now.elapsed);
-                pending
-                    .effects
-                    .extend(next.filter(|_| !matches!(self.phase, Phase::Stopping { .. })));
+                if !matches!(self.phase, Phase::Stopping { .. }) {
+                    pending.effects.extend(next);
+                }
                 for finished in changes.iter().flat_map(|changes| &changes.finished) {
                     self.sessions.finished(&uid, finished);
                 }
@@ -269,10 +269,13 @@ impl Controller {
     }
 
     fn read_spec(&mut self) {
-        let pool = self.objects.pool.as_ref().filter(|_| self.is_current());
+        let pool = if self.is_current() { self.objects.pool.as_ref() } else { None };
         // The last spec that was whole is better than the remains of a later one.
-        let salvaged =
-            pool.filter(|_| !self.pool.has_been_whole).and_then(|pool| pool.salvaged.as_ref());
+        let salvaged = if self.pool.has_been_whole {
+            None
+        } else {
+            pool.and_then(|pool| pool.salvaged.as_ref())
+        };
         let whole = pool.and_then(|pool| pool.spec.as_ref().ok());
         self.pool.has_been_whole |= whole.is_some();
         if let Some((spec, policy)) = whole.or(salvaged) {
@@ -372,7 +375,7 @@ impl Controller {
                 name: &self.pool.name,
                 objects: &self.objects,
                 servers: &self.servers,
-                sessions: Some(&self.sessions).filter(|_| self.is_configured()),
+                sessions: self.is_configured().then_some(&self.sessions),
                 readiness: &self.readiness,
                 scaling: &self.scaling,
                 now: now.wall,
@@ -383,7 +386,10 @@ impl Controller {
             wanted.extend(self.claims.advance(&self.objects.claims, &mut self.sessions, now));
         }
         let has_handoff = self.spec().is_some_and(|spec| spec.migration.handoff.is_some());
-        let needs_token = self.objects.pool.as_ref().filter(|_| has_handoff).map(|pool| &pool.id);
+        let needs_token = match &self.objects.pool {
+            Some(pool) if has_handoff => Some(&pool.id),
+            _ => None,
+        };
         let picked = self.writes.pick(wanted, needs_token, now.elapsed);
         effects.extend(picked.into_iter().map(Effect::WriteObject));
     }

@@ -40,7 +40,9 @@ impl ReadinessGates {
         let Some(trial) = self.trials.get_mut(to) else { return };
         trial.failure = failure.map(str::to_owned);
         let revision = |uid| servers.get(uid)?.facts.revision().cloned();
-        self.proven.extend(revision(from).zip(revision(to)).filter(|_| failure.is_none()));
+        if failure.is_none() {
+            self.proven.extend(revision(from).zip(revision(to)));
+        }
     }
 
     /// Why a rollout is being held, if it is.
@@ -64,7 +66,8 @@ impl ReadinessGates {
         let waiting = servers.iter().filter(|server| {
             server.facts.is_gated() && server.facts.selected && !server.facts.is_deleting()
         });
-        let (mut verdicts, mut writes) = (BTreeMap::new(), Vec::new());
+        let mut verdicts = BTreeMap::new();
+        let mut writes = Vec::new();
         for server in waiting {
             let cause = self.judge(server, servers, sessions, now);
             writes.extend(
@@ -110,8 +113,9 @@ impl ReadinessGates {
             GateReason::NothingToTakeOver
                 .because("no older revision has a session that could move here")
         };
-        let Some(own) = server.facts.revision().filter(|_| !server.facts.superseded) else {
-            return nothing();
+        let own = match server.facts.revision() {
+            Some(own) if !server.facts.superseded => own,
+            _ => return nothing(),
         };
         let mut older: Vec<_> = servers
             .iter()

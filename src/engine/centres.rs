@@ -36,7 +36,9 @@ pub(crate) fn centres(points: &[Point], count: usize) -> Vec<Point> {
 fn spread_out(points: &[Point], count: usize) -> Vec<Point> {
     let (mut chosen, mut squares) = (Vec::new(), vec![f64::INFINITY; points.len()]);
     let mut next = points.first().copied();
-    while let Some(centre) = next.filter(|_| chosen.len() < count) {
+    while chosen.len() < count
+        && let Some(centre) = next
+    {
         chosen.push(centre);
         squares
             .iter_mut()

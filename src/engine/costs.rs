@@ -183,7 +183,7 @@ impl Costs<'_> {
     }
 
     fn indexed_anchor(&self) -> Option<Point> {
-        self.anchor.filter(|_| !self.by_server)
+        if self.by_server { None } else { self.anchor }
     }
 
     fn each_unindexed(&self, visit: impl FnMut(Spot)) {

@@ -116,7 +116,8 @@ impl Guard {
     }
 
     async fn answer(&self, question: Question<'_>) -> Result<(), Problem> {
-        let (key, now) = (question.key(), Instant::now());
+        let key = question.key();
+        let now = Instant::now();
         let was_allowed = match self.remembered.lock().get_mut(&key) {
             Some(known) if now < known.ask_again => return known.answer.clone(),
             Some(known) if known.answer.is_ok() && now < known.given + ALLOWED_IN_OUTAGE_FOR => {

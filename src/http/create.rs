@@ -121,7 +121,8 @@ struct Undo {
 
 impl Undo {
     fn take(&mut self) -> Option<impl Future<Output = ()> + use<>> {
-        let (made, context) = (self.made.take()?, self.app.context.clone());
+        let made = self.made.take()?;
+        let context = self.app.context.clone();
         let seen = context
             .cache
             .session(&self.namespace, &made.name)

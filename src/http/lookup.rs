@@ -150,7 +150,10 @@ pub async fn locate(
         loop {
             let was_there = std::mem::replace(&mut session, follower.current()).is_some();
             let deleted = was_there && session.is_none();
-            let Some(patience) = patience(session.as_deref(), expected).filter(|_| !deleted) else {
+            if deleted {
+                break;
+            }
+            let Some(patience) = patience(session.as_deref(), expected) else {
                 break;
             };
             let change = tokio::time::timeout_at(began + patience, follower.changed());

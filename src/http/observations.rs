@@ -187,7 +187,7 @@ impl Report {
         if location.is_none() && site.is_none() && latencies.is_none() && members.is_none() {
             let nothing =
                 || Invalid::new("", "give one of location, site, latencies and members, or a load");
-            return load.filter(|_| motion.is_none()).map(|_| bare).ok_or_else(nothing);
+            return if load.is_some() && motion.is_none() { Ok(bare) } else { Err(nothing()) };
         }
         let geography = Geography {
             location: *location,

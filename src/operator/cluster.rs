@@ -308,7 +308,8 @@ impl Cluster {
         resource: &str,
         request: http::Request<Vec<u8>>,
     ) -> Result<String, ApiError> {
-        let (method, started) = (request.method().clone(), Instant::now());
+        let method = request.method().clone();
+        let started = Instant::now();
         let answer = match tokio::time::timeout(DEADLINE, self.client.request_text(request)).await {
             Ok(answer) => answer.map_err(ApiError::from),
             Err(_) => Err(ApiError::unanswered("the API server did not answer in time")),

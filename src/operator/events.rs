@@ -30,11 +30,11 @@ impl Backlog {
     /// Says whether no event had to be dropped.
     fn push(&mut self, event: Event) -> bool {
         self.by_namespace.entry(event.metadata.namespace.clone()).or_default().push_back(event);
-        let longest = self
-            .by_namespace
-            .values_mut()
-            .filter(|_| self.count == BACKLOG)
-            .max_by_key(|queue| queue.len());
+        let longest = if self.count == BACKLOG {
+            self.by_namespace.values_mut().max_by_key(|queue| queue.len())
+        } else {
+            None
+        };
         let fits = longest.and_then(VecDeque::pop_back).is_none();
         self.count += usize::from(fits);
         fits

@@ -27,12 +27,15 @@ pub async fn run<R: Record>(
     api: Api<Raw<R::Kind>>,
     listed: oneshot::Sender<()>,
 ) {
-    let (cache, resource) = (&context.cache, R::Kind::plural(&()));
+    let cache = &context.cache;
+    let resource = R::Kind::plural(&());
     let errors = context.metrics.watch_errors.with_label_values(&[&resource]);
     let mut events =
         watcher(api, watcher::Config::default().page_size(PAGE_SIZE).timeout(WATCH_SECONDS))
             .boxed();
-    let (mut listed, mut listing, mut retry) = (Some(listed), 0, FIRST_RETRY);
+    let mut listed = Some(listed);
+    let mut listing = 0;
+    let mut retry = FIRST_RETRY;
     while let Some(event) = events.next().await {
         match event {
             Ok(event) => {

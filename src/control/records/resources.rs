@@ -156,7 +156,10 @@ fn salvage(spec: &Value) -> Option<(ServerPoolSpec, Policy)> {
     let decode = |spec: &Value| with_policy(ServerPoolSpec::deserialize(spec).ok()?).ok();
     let migration = json!({ "handoff": spec["migration"]["handoff"], "paused": true });
     let mut kept = json!({ "selector": spec["selector"], "port": spec["port"], "migration": migration, "placement": {} });
-    decode(&kept).filter(|_| spec["migration"].is_object() || spec["migration"].is_null())?;
+    if !spec["migration"].is_object() && !spec["migration"].is_null() {
+        return None;
+    }
+    decode(&kept)?;
     let whole = ["capacity", "sites", "links"].map(|field| (None, field, &spec[field]));
     let nested = ["placement", "migration"].into_iter().flat_map(|part| {
         let fields = spec[part].as_object().into_iter().flatten();

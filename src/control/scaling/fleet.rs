@@ -209,7 +209,7 @@ impl Fleet {
                 "the old pod could not be emptied in time",
                 now + timeout * TIMEOUTS_OF_BACKOFF,
             );
-            return Some(change).filter(|_| site != from);
+            return (site != from).then_some(change);
         }
         if !there.iter().any(|(server, _)| self.retiring.contains(server.uid())) {
             self.retiring = replicas::choose(self.spec.sites[from].workload.as_ref(), &there, 1);

@@ -197,11 +197,10 @@ impl Planner {
             .filter_map(|server| Some((*server, start(server)?)))
             .take(MAX_MOBILE)
             .collect();
-        let uids: Vec<_> = placed
-            .iter()
-            .filter(|_| fleet.servers.is_none())
-            .map(|(server, _)| server.uid().to_owned())
-            .collect();
+        let uids: Vec<_> = match fleet.servers {
+            Some(_) => Vec::new(),
+            None => placed.iter().map(|(server, _)| server.uid().to_owned()).collect(),
+        };
         let at_sites: Vec<_> = placed.iter().map(|(server, _)| self.site_of(server)).collect();
         let (Rule::Mobile(roaming), Some(space)) =
             (&mut self.rule, placed.first().map(|(_, point)| point.space()))

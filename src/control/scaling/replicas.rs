@@ -114,7 +114,9 @@ impl Replicas {
         now: Duration,
     ) -> u32 {
         let earlier = std::mem::take(&mut self.unusable_since);
-        let (mut held, mut broken, mut coming) = (0, 0, 0);
+        let mut held = 0;
+        let mut broken = 0;
+        let mut coming = 0;
         for (server, _) in pods.iter().filter(|(server, _)| !is_usable(server)) {
             let since = earlier.get(server.uid()).copied().unwrap_or(now);
             self.unusable_since.insert(server.uid().to_owned(), since);

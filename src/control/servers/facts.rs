@@ -63,7 +63,8 @@ pub struct Selection<'a> {
 impl Selection<'_> {
     /// The servers, oldest first; and the selected pods whose name another Server has.
     pub(super) fn read(&self) -> (Vec<ServerFacts>, Vec<Arc<str>>) {
-        let (mut servers, mut left_out) = (Vec::new(), Vec::new());
+        let mut servers = Vec::new();
+        let mut left_out = Vec::new();
         let selector = self.spec.selector.as_ref().map(|selector| selector.to_selector());
         for pod in self.objects.pods.values() {
             let matches =

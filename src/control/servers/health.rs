@@ -87,7 +87,7 @@ impl Judge {
                 Availability::Draining | Availability::Doomed => ServerPhase::Draining,
                 _ => ServerPhase::NotReady,
             };
-            let instance = instance.filter(|_| !twin);
+            let instance = if twin { None } else { instance };
             ServerHealth {
                 availability,
                 phase,
@@ -132,7 +132,10 @@ impl Judge {
         let deleted: Vec<_> = sick.extract_if(.., |server| server.facts.is_deleting()).collect();
         self.failover_held = sick.len() > well.len() && (well.is_empty() || !share_a_node(&sick));
         let earlier = std::mem::take(&mut self.sick_since);
-        for server in sick.iter().filter(|_| !self.failover_held).chain(&deleted) {
+        if self.failover_held {
+            sick.clear();
+        }
+        for server in sick.iter().chain(&deleted) {
             let uid = &server.facts.holder.uid;
             self.sick_since.insert(uid.clone(), earlier.get(uid).copied().unwrap_or(now));
         }

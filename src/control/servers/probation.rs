@@ -117,7 +117,8 @@ impl Records {
         servers: impl Iterator<Item = (&'a Arc<ServerFacts>, Option<&'a Probe>, &'a mut ServerHealth)>,
         now: Now,
     ) -> Vec<Crash> {
-        let (mut former, mut crashes) = (std::mem::take(&mut self.by_uid), Vec::new());
+        let mut former = std::mem::take(&mut self.by_uid);
+        let mut crashes = Vec::new();
         self.counting_down = false;
         for (facts, probe, health) in servers {
             let uid = &facts.holder.uid;

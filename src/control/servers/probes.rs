@@ -181,8 +181,10 @@ impl Probes {
             return false;
         };
         let overtaken = std::mem::take(&mut target.overtaken);
-        target.cursor =
-            answer.ok().and_then(|inventory| inventory.cursor).filter(|_| !target.awaiting_changes);
+        target.cursor = match answer {
+            Ok(inventory) if !target.awaiting_changes => inventory.cursor,
+            _ => None,
+        };
         let (probe, wait) = match answer {
             Ok(Inventory { instance, draining, .. }) => (
                 Probe { instance: Some(instance.clone()), draining: *draining, ..Probe::default() },

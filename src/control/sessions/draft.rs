@@ -144,7 +144,8 @@ impl Draft {
             self.status.state_epoch = epoch.0;
         }
         if let Some(from) = self.status.holder.replace(to.as_holder()) {
-            let (to, reason) = (to.holder.name.clone(), reason.name().to_owned());
+            let to = to.holder.name.clone();
+            let reason = reason.name().to_owned();
             self.status.last_move =
                 Some(Box::new(LastMove { from: from.name, to, time: self.now, reason }));
             self.status.moves += 1;

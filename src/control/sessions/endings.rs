@@ -78,9 +78,12 @@ impl Endings {
         }
         let unseen = self.sent.extract_if(.., |_, sent| now.elapsed >= *sent + RETRY);
         self.over.extend(unseen.map(|(session, _)| session));
+        if self.sent.len() >= IN_FLIGHT {
+            return None;
+        }
         let later =
             self.last.and_then(|last| self.over.range(last..).find(|session| **session != last));
-        let session = *later.or(self.over.first()).filter(|_| self.sent.len() < IN_FLIGHT)?;
+        let session = *later.or(self.over.first())?;
         self.over.remove(&session);
         self.sent.insert(session, now.elapsed);
         self.last = Some(session);

@@ -97,7 +97,8 @@ impl Processes {
         members: impl Iterator<Item = (Process, Offer)>,
     ) -> Vec<ServerId> {
         let mut former = std::mem::take(&mut self.members);
-        let (mut changed, mut dead) = (Vec::new(), Vec::new());
+        let mut changed = Vec::new();
+        let mut dead = Vec::new();
         self.instances.clear();
         for (process, offer) in members {
             let server = match former.remove(&process.holder.uid) {

@@ -162,10 +162,14 @@ impl Suspects {
         name_of: impl Fn(SessionId) -> Option<&'a str>,
         now: Duration,
     ) -> Option<SessionId> {
-        let Server { arrivals, answered_at, .. } =
-            self.servers.remove(&server).filter(|_| was_sound)?;
+        let Server { arrivals, answered_at, .. } = self.servers.remove(&server)?;
+        if !was_sound {
+            return None;
+        }
         self.strikes.retain(|_, strikes| now - strikes.last < STRIKES_LAST);
-        let (mut answered, mut twice, mut often) = (0, None, Vec::new());
+        let mut answered = 0;
+        let mut twice = None;
+        let mut often = Vec::new();
         for arrival in arrivals.iter().rev().filter(|arrival| name_of(arrival.session).is_some()) {
             answered += usize::from(arrival.answered);
             let has_strikes = self.strikes.contains_key(&arrival.session);
@@ -186,8 +190,10 @@ impl Suspects {
             }
             often.extend((strikes.servers.len() >= SLOW_STRIKES).then_some(arrival));
         }
-        let &Arrival { session, with_state, .. } =
-            twice.or(often.first().copied().filter(|_| often.len() == 1))?;
+        let &Arrival { session, with_state, .. } = match (twice, &often[..]) {
+            (Some(arrival), _) | (None, &[arrival]) => arrival,
+            _ => return None,
+        };
         let (reason, effect) = match with_state {
             true => (QuarantineReason::CrashesMoveTargets, "it is no longer moved"),
             false => (QuarantineReason::CrashesServers, "it is no longer placed"),

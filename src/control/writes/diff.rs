@@ -127,7 +127,7 @@ impl Diff<'_> {
             phase: Some(health.phase),
             address: facts.address.clone(),
             // A new leader carries on from the stored one.
-            position: position.or(old.position.filter(|_| is_mobile)),
+            position: if is_mobile { position.or(old.position) } else { position },
             capacity: facts.offer.capacity.map(|limit| limit.get()),
             ..old.clone()
         };

@@ -59,8 +59,8 @@ impl Writes {
         now: Duration,
     ) -> Vec<ObjectWrite> {
         let interval = if self.token_in_doubt { TOKEN_RETRY } else { TOKEN_INTERVAL };
-        if let Some(pool) =
-            needs_token.filter(|_| self.token_seen.is_none_or(|seen| now >= seen + interval))
+        if self.token_seen.is_none_or(|seen| now >= seen + interval)
+            && let Some(pool) = needs_token
         {
             wanted.push((Urgency::Now, ObjectWrite::PublishToken(pool.clone())));
         }

@@ -130,7 +130,7 @@ impl Plan {
         let covered = self.start.distance(here)?;
         let astray = here.distance(self.start.towards(self.end, covered / length))?;
         let step = (covered / length * self.steps.len() as f64).round() as usize;
-        self.steps.get(step).copied().filter(|_| astray <= length / 10.0)
+        if astray <= length / 10.0 { self.steps.get(step).copied() } else { None }
     }
 }
 

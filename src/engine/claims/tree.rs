@@ -19,9 +19,9 @@ impl Tree {
     /// Unless every site has a location, all count as equally far apart.
     pub fn embed(sites: &[Option<Point>], seed: u64) -> Self {
         let located = sites.iter().all(Option::is_some);
-        let apart = |a: usize, b: usize| match sites[a].zip(sites[b]).filter(|_| located) {
-            Some((a, b)) => a.distance(b).unwrap_or(0.0),
-            None => f64::from(a != b),
+        let apart = |a: usize, b: usize| match sites[a].zip(sites[b]) {
+            Some((a, b)) if located => a.distance(b).unwrap_or(0.0),
+            _ => f64::from(a != b),
         };
         let pairs =
             (0..sites.len()).flat_map(|a| (0..a).map(move |b| (a, b))).map(|(a, b)| apart(a, b));

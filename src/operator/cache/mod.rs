@@ -64,12 +64,14 @@ impl Cache {
     pub fn objects(&self, namespace: &str, pool: &str) -> Objects {
         let all = self.namespaces.read();
         let Some(tables) = all.get(namespace) else { return Objects::default() };
-        let (pods, servers) = (tables.pods.to_vec(), tables.servers.to_vec());
+        let pods = tables.pods.to_vec();
+        let servers = tables.servers.to_vec();
         let node_of = |pod: &Arc<PodRecord>| {
             all.get(CLUSTER_SCOPE)?.nodes.get(pod.facts.node.as_ref()?).cloned()
         };
         let nodes = pods.iter().filter_map(node_of).collect();
-        let (claims, pool) = (tables.claims_in(pool), tables.pools.get(pool).cloned());
+        let claims = tables.claims_in(pool);
+        let pool = tables.pools.get(pool).cloned();
         let revisions: HashSet<_> =
             pods.iter().filter_map(|pod| pod.facts.revision.as_ref()).collect();
         let ranks = revisions
@@ -124,7 +126,8 @@ impl Cache {
     }
 
     fn delete<R: Record>(&self, raw: &Raw<R::Kind>) {
-        let (namespace, name) = (&raw.metadata.namespace, &raw.metadata.name);
+        let namespace = &raw.metadata.namespace;
+        let name = &raw.metadata.name;
         self.change::<R>(
             namespace.as_deref().unwrap_or_default(),
             name.as_deref().unwrap_or_default(),
@@ -220,7 +223,8 @@ impl Cache {
         batch: Vec<(String, Observation)>,
     ) -> Option<Vec<String>> {
         let tables = self.namespace(namespace)?;
-        let (names, mut unknown) = (tables.sessions_by_pool.get(pool), Vec::new());
+        let names = tables.sessions_by_pool.get(pool);
+        let mut unknown = Vec::new();
         tables.inboxes.get(pool)?.post(|changes| {
             for (name, observation) in batch {
                 match names.and_then(|names| names.get(name.as_str())) {

@@ -186,8 +186,10 @@ impl Meter {
         let gauges = sessions.gauges();
         let former = std::mem::replace(&mut self.links, sessions.engine().policy().links.clone());
         let (metrics, [namespace, pool]) = (self.metrics(), self.labels());
-        for Link { sites: [from, to], .. } in former.iter().filter(|_| former != self.links) {
-            let _ = metrics.link_load.remove_label_values(&[namespace, pool, from, to]);
+        if former != self.links {
+            for Link { sites: [from, to], .. } in &former {
+                let _ = metrics.link_load.remove_label_values(&[namespace, pool, from, to]);
+            }
         }
         for (Link { sites: [from, to], .. }, load) in self.links.iter().zip(gauges.links) {
             metrics.link_load.with_label_values(&[namespace, pool, from, to]).set(load);
@@ -202,7 +204,8 @@ impl Meter {
     }
 
     fn read_scaling(&self, scaling: &mut Scaling) {
-        let (metrics, labels) = (self.metrics(), self.labels());
+        let metrics = self.metrics();
+        let labels = self.labels();
         match scaling.wanted() {
             Some(wanted) => metrics.wanted_servers.with_label_values(&labels).set(wanted.into()),
             None => drop(metrics.wanted_servers.remove_label_values(&labels)),

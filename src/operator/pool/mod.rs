@@ -37,7 +37,8 @@ async fn drive(scope: Arc<Scope>, uid: Option<Arc<str>>, stop: &CancellationToke
     let mut controller = Controller::new(&scope.name, uid, rand::random::<u32>().into());
     let mut feed = Feed::open(scope.clone());
     let mut in_flight = InFlight::new(scope);
-    let (mut answers, mut stopping) = (Vec::new(), false);
+    let mut answers = Vec::new();
+    let mut stopping = false;
     loop {
         // 1. Gather what has happened: changes in the cache, answers, and the order to stop.
         let now = now(started.elapsed());
@@ -103,7 +104,8 @@ impl Feed {
 
     fn take(&mut self, ticks: bool, meter: Option<&Meter>) -> Vec<Event> {
         let Scope { context, namespace, name: pool, .. } = &*self.scope;
-        let (changes, mut events) = (self.inbox.take(), Vec::new());
+        let changes = self.inbox.take();
+        let mut events = Vec::new();
         self.questions = changes.questions;
         self.kept_back |= changes.objects;
         if changes.servers || self.kept_back && ticks {
@@ -115,7 +117,9 @@ impl Feed {
             let record = context.cache.session(namespace, &name);
             Event::Session(name, record.filter(|record| *record.pool == **pool))
         }));
-        if let Some(meter) = meter.filter(|_| !changes.observations.is_empty()) {
+        if !changes.observations.is_empty()
+            && let Some(meter) = meter
+        {
             meter.count_observations(changes.observations.len());
         }
         events.extend(

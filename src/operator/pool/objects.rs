@@ -26,7 +26,8 @@ impl Scope {
     }
 
     async fn send(&self, write: &ObjectWrite) -> Result<(), ApiError> {
-        let (cluster, namespace) = (self.leading()?, self.namespace.as_str());
+        let cluster = self.leading()?;
+        let namespace = self.namespace.as_str();
         match write {
             ObjectWrite::ApplyServer { pod, labels, spec } => {
                 let copied = labels.keys().map(String::as_str).collect::<Vec<_>>().join(",");

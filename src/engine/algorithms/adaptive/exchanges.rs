@@ -51,7 +51,7 @@ impl Exchanges {
     }
 
     pub fn next_busy_slot(&self) -> Option<Slot> {
-        self.due.filter(|_| !self.wishers.is_empty())
+        if self.wishers.is_empty() { None } else { self.due }
     }
 
     /// Whether that move would get in the way of the exchange that is under way.
@@ -132,7 +132,11 @@ impl Exchanges {
         if self.plan.is_empty() {
             // What a session that stands still has to gain grows with the time that it has stood.
             self.fruitless += self.fruitless / 2 + 1;
-            self.due = world.slot.checked_add(self.fruitless).filter(|_| self.fruitless < 1 << 32);
+            self.due = if self.fruitless < 1 << 32 {
+                world.slot.checked_add(self.fruitless)
+            } else {
+                None
+            };
         }
         (!self.plan.is_empty()).then_some(())
     }

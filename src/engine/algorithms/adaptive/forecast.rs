@@ -117,7 +117,10 @@ impl Forecast {
 
     /// The run ahead, cut short by `caution` (from 0 to 1) and by how often runs have come true.
     pub fn run(&self, world: &World, caution: f64) -> Option<Run> {
-        let course = self.course.as_ref().filter(|_| Some(world.slot) < self.expiry())?;
+        let course = self.course.as_ref()?;
+        if Some(world.slot) >= self.expiry() {
+            return None;
+        }
         let trust = course.came_true.value * caution;
         if trust <= 0.0 {
             return None;

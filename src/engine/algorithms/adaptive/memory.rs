@@ -121,7 +121,7 @@ pub(super) fn best_server(
     };
     let best = costs
         .least(|spot, _| costs.best_at(spot, among).map(|id| (price(id), (world.fill(id), id))));
-    let home = world.home(session).filter(|_| world.compulsion(session).is_none());
+    let home = if world.compulsion(session).is_none() { world.home(session) } else { None };
     match best {
         Some((least, (_, server))) if home.is_none_or(|home| least < price(home)) => Some(server),
         _ => home,

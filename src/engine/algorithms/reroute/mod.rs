@@ -412,8 +412,8 @@ impl Strategy for Reroute {
             let Some(origin) = self.origin(world, session) else { continue };
             let usable = world.servers.iter().filter(|&(id, _)| world.selects(session, id));
             let mut ends = usable.filter_map(|(_, server)| server.offer.site.as_deref());
-            if let Some(first) =
-                ends.clone().next().filter(|_| ends.clone().all(|end| end != origin))
+            if let Some(first) = ends.clone().next()
+                && ends.clone().all(|end| end != origin)
             {
                 for site in
                     [origin].into_iter().chain(ends.all(|end| end == first).then_some(first))
