@@ -4,7 +4,7 @@
 //! a scanner made up. An idle one that a gateway has made is nobody's loss, so it goes before another
 //! session is refused, and before a pod is added.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::context::Context;
@@ -18,7 +18,7 @@ use crate::handoff::wire::Measures;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The time between looks at the sessions that lack room, and how many are looked at each time.
 const INTERVAL: Duration = Duration::from_millis(250);
-const LOOKS: usize = 256;
+const LOOKS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Blanks {
@@ -68,7 +68,10 @@ impl Blanks {
             return;
         }
         self.next_look = now + INTERVAL;
-        let mut due = BTreeSet::new();
+        if self.expendable.is_empty() && self.lacking.values().all(Option::is_none) {
+            return;
+        }
+        let mut due = Vec::new();
         self.lacking.retain(|&id, made_at| {
             let still_lacks = lacks_room(&table[id], context);
             if still_lacks && made_at.is_some_and(|time| now < time + PATIENCE) {
@@ -78,7 +81,7 @@ impl Blanks {
                 context.dirty.mark_urgent(id, now);
             }
             if still_lacks && due.len() < LOOKS {
-                due.insert(id);
+                due.push(id);
             }
             still_lacks
         });
