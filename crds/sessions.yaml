@@ -496,6 +496,13 @@ spec:
                 - time
                 - to
                 type: object
+              lossEpoch:
+                description: >-
+                  The latest stateEpoch whose state is known to lack something. StateLost tells
+                  of that loss only once.
+                format: int64
+                minimum: 0.0
+                type: integer
               migration:
                 description: The handoff in flight.
                 nullable: true
