@@ -172,3 +172,29 @@ async fn the_map_shows_servers_sessions_and_moves_and_names_stay_text() {
     assert_eq!(http().post(format!("{url}scene.json")).send().await.unwrap().status(), 405);
     space.run("sojourn ui --listen 0.0.0.0:0").await.fails_with(&["loopback"]);
 }
+
+#[tokio::test]
+async fn the_demos_page_shows_the_map_and_no_other_host_may_frame_it() {
+    let space = Space::new().await;
+    let (_operator, a) = rooms_on_a(&space, 1, json!({})).await;
+    let address = format!("{}:17090", a.ip);
+    let _ui = Process::start(
+        space.command("sojourn").args(["ui", "-n", &space.name, "--listen", &address]),
+        &space.file("ui.log"),
+    );
+    until_listening(&address).await;
+
+    let mut browser = Browser::start(&space).await;
+    let tab = browser.open(&format!("http://{}/rooms/room-0/page?map=17090", a.address())).await;
+    let in_the_frame = async || browser.evaluate_in_frame(&tab, "document.body.innerText").await;
+    until("the frame shows the pool", in_the_frame, |text| {
+        text.as_str().is_some_and(|text| text.contains("rooms") && text.contains("1 session"))
+    })
+    .await;
+    let is_in_view = "map.getBoundingClientRect().top < innerHeight / 2 && map.clientWidth > 300";
+    assert_eq!(browser.evaluate(&tab, is_in_view).await, true);
+
+    let answer = http().get(format!("http://{address}/")).send().await.unwrap();
+    let policy = answer.headers()["content-security-policy"].to_str().unwrap();
+    assert!(policy.ends_with(&format!("; frame-ancestors http://{}:*", a.ip)), "{policy}");
+}

@@ -82,6 +82,17 @@ impl Browser {
         self.call(Some(tab), "Runtime.evaluate", params).await["result"]["value"].take()
     }
 
+    /// Like [`evaluate`](Self::evaluate), in the tab's first frame, whatever that frame's origin.
+    /// Null while the tab has no frame.
+    pub async fn evaluate_in_frame(&mut self, tab: &str, script: &str) -> Value {
+        let tree = self.call(Some(tab), "Page.getFrameTree", json!({})).await;
+        let frame = json!({ "frameId": tree["frameTree"]["childFrames"][0]["frame"]["id"] });
+        let world = self.call(Some(tab), "Page.createIsolatedWorld", frame).await;
+        let Some(context) = world["executionContextId"].as_u64() else { return Value::Null };
+        let params = json!({ "expression": script, "contextId": context, "returnByValue": true });
+        self.call(Some(tab), "Runtime.evaluate", params).await["result"]["value"].take()
+    }
+
     /// Types into whatever has the focus.
     pub async fn type_text(&mut self, tab: &str, text: &str) {
         self.call(Some(tab), "Input.insertText", json!({ "text": text })).await;

@@ -29,7 +29,7 @@ use super::leader::{Leaders, Observations};
 use super::output::print;
 use super::run::listen_address;
 use crate::control::records::{PoolRecord, ServerRecord, SessionRecord};
-use crate::operator::store::{Namespace, Record, Store};
+use crate::operator::cache::{Cache, Namespace, Record};
 use scene::Scene;
 
 /// A watch whose connection has died is noticed soon after it should have ended.
@@ -50,7 +50,7 @@ pub struct Ui {
 
 #[derive(Default)]
 struct Live {
-    store: Store,
+    cache: Cache,
     /// Why what is shown may be out of date.
     trouble: Mutex<Option<String>>,
     /// By namespace and pool, where the leader could be reached.
@@ -64,7 +64,9 @@ impl Ui {
             "the page has no login, so --listen has to be a loopback address"
         );
         let mut remote = connection.open().await?;
-        remote.namespace.take_if(|_| self.all_namespaces);
+        if self.all_namespaces {
+            remote.namespace = None;
+        }
         let live = Arc::new(Live::default());
         follow::<PoolRecord>(&remote, &live).await?;
         follow::<ServerRecord>(&remote, &live).await?;
@@ -76,7 +78,7 @@ impl Ui {
             get(async move || ([(CONTENT_TYPE, kind)], text))
         };
         let scene = async |State(live): State<Arc<Live>>| {
-            Json(Scene::of(&live.store, &live.observed.lock(), live.trouble.lock().clone()))
+            Json(Scene::of(&live.cache, &live.observed.lock(), live.trouble.lock().clone()))
         };
         let router = Router::new()
             .route("/", file("text/html; charset=utf-8", include_str!("index.html")))
@@ -99,7 +101,8 @@ async fn follow<R: Record<Kind: Resource<Scope = NamespaceResourceScope>>>(
     remote: &Remote,
     live: &Arc<Live>,
 ) -> anyhow::Result<()> {
-    let (api, live) = (remote.api::<R::Kind>(), live.clone());
+    let api = remote.api::<R::Kind>();
+    let live = live.clone();
     remote.request(api.list(&ListParams::default().limit(1))).await?;
     tokio::spawn(async move {
         let mut events = watcher(api, watcher::Config::default().timeout(WATCH_SECONDS))
@@ -108,7 +111,7 @@ async fn follow<R: Record<Kind: Resource<Scope = NamespaceResourceScope>>>(
         let mut listing = 0;
         while let Some(event) = events.next().await {
             *live.trouble.lock() = event
-                .map(|event| live.store.take::<R>(event, &mut listing))
+                .map(|event| live.cache.take::<R>(event, &mut listing))
                 .err()
                 .map(|error| error.to_string());
         }
@@ -127,7 +130,7 @@ async fn follow_observations(remote: Remote, live: Arc<Live>) {
                     .map(|pool| (namespace.clone(), pool.id.name.to_string()))
                     .collect::<Vec<_>>()
             };
-            let pools: Vec<_> = live.store.read().namespaces().flat_map(names).collect();
+            let pools: Vec<_> = live.cache.read().namespaces().flat_map(names).collect();
             let mut observed = HashMap::new();
             for (namespace, pool) in pools {
                 let found = leaders.observations(&remote, &namespace, &pool, None).await;
@@ -145,15 +148,22 @@ async fn confine(request: Request, next: Next) -> Response {
         .headers()
         .get(HOST)
         .and_then(|host| http::uri::Authority::try_from(host.as_bytes()).ok());
-    if !authority.is_some_and(|authority| is_loopback(authority.host())) {
+    let Some(policy) = authority.and_then(|authority| content_policy(authority.host())) else {
         return (StatusCode::FORBIDDEN, "open this page as localhost\n").into_response();
-    }
+    };
     let mut response = next.run(request).await;
-    let policy =
-        HeaderValue::from_static("default-src 'self'; img-src data:; frame-ancestors 'none'");
     response.headers_mut().extend([
         (CONTENT_SECURITY_POLICY, policy),
         (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
     ]);
     response
+}
+
+/// The policy for a page that was opened as `host`, unless that is not a loopback one. A page on
+/// another port of the same host may show the map in a frame, as the demo's does.
+fn content_policy(host: &str) -> Option<HeaderValue> {
+    if !is_loopback(host) {
+        return None;
+    }
+    format!("default-src 'self'; img-src data:; frame-ancestors http://{host}:*").try_into().ok()
 }

@@ -11,7 +11,7 @@ use crate::cli::leader::{Costs, Observations};
 use crate::cli::status::problems;
 use crate::control::records::PoolRecord;
 use crate::engine::{Point, Space, Whereabouts};
-use crate::operator::store::{Namespace, Store};
+use crate::operator::cache::{Cache, Namespace};
 
 const MAX_DOTS: usize = 2000;
 const MAX_MOVES: usize = 12;
@@ -65,11 +65,11 @@ struct Move {
 
 impl Scene {
     pub fn of(
-        store: &Store,
+        cache: &Cache,
         observed: &HashMap<(String, String), Observations>,
         trouble: Option<String>,
     ) -> Self {
-        let cluster = store.read();
+        let cluster = cache.read();
         let pools = cluster.namespaces().flat_map(|(name, tables)| {
             tables.pools.iter().map(move |pool| {
                 PoolScene::of(
@@ -179,22 +179,22 @@ mod tests {
 
     use super::*;
     use crate::control::records::{ServerRecord, SessionRecord};
-    use crate::operator::store::Record;
+    use crate::operator::cache::Record;
 
-    fn put<R: Record>(store: &Store, name: &str, spec: &Value, status: &Value) {
+    fn put<R: Record>(cache: &Cache, name: &str, spec: &Value, status: &Value) {
         let metadata =
             json!({ "namespace": "team", "name": name, "uid": name, "resourceVersion": "1" });
         let object = json!({ "metadata": metadata, "spec": spec, "status": status });
-        store.take::<R>(Event::Apply(serde_json::from_str(&object.to_string()).unwrap()), &mut 0);
+        cache.take::<R>(Event::Apply(serde_json::from_str(&object.to_string()).unwrap()), &mut 0);
     }
 
     #[test]
     fn ten_thousand_sessions_are_all_counted_and_a_sample_of_those_with_a_place_is_drawn() {
         for (located, drawn) in [(10_000, MAX_DOTS), (100, 100)] {
-            let store = Store::default();
-            put::<PoolRecord>(&store, "rooms", &json!({}), &json!({}));
+            let cache = Cache::default();
+            put::<PoolRecord>(&cache, "rooms", &json!({}), &json!({}));
             put::<ServerRecord>(
-                &store,
+                &cache,
                 "a",
                 &json!({ "pool": "rooms", "address": "a:1" }),
                 &json!({}),
@@ -203,14 +203,14 @@ mod tests {
                 let location = (number < located).then(|| json!({ "x": number, "y": 0 }));
                 let spec = json!({ "pool": "rooms", "location": location });
                 put::<SessionRecord>(
-                    &store,
+                    &cache,
                     &format!("room-{number:05}"),
                     &spec,
                     &json!({ "server": "a" }),
                 );
             }
 
-            let Scene { pools, .. } = Scene::of(&store, &HashMap::new(), None);
+            let Scene { pools, .. } = Scene::of(&cache, &HashMap::new(), None);
             let PoolScene { sessions, pending, servers, dots, .. } = &pools[0];
             assert_eq!(
                 (*sessions, *pending, servers[0].load, dots.len()),
