@@ -121,7 +121,7 @@ function drawCosts(pool) {
   const { sampled, optimal } = history.at(-1);
   return [
     html("h3", {}, "Costs"),
-    html("p", {}, legend("Hold", hold, COLOURS[0]), legend("Move", move, COLOURS[1]), optimal > 0 ? `${figure(sampled / optimal)} times the optimum` : "no optimum yet"),
+    html("p", {}, legend("Hold", hold, COLOURS[0]), legend("Move", move, COLOURS[1]), optimal > 0 ? `${(sampled / optimal).toFixed(2)} times the optimum` : "no optimum yet"),
     svg("svg", { class: "costs", viewBox: `0 0 ${WIDTH} 80`, role: "img", "aria-label": "Hold and move cost over time" }, line(hold, COLOURS[0]), line(move, COLOURS[1])),
   ];
 }
