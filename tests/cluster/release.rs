@@ -1,11 +1,13 @@
-//! What was written against release 0.1.0 still works, and what it stored still opens.
+//! What was written against an earlier release still works, and what that stored still opens.
 //!
-//! The files in `tests/release` were taken from that release, and are never edited to make a test pass.
+//! The files in `tests/release` were taken from release 0.1.0, and those in its folders from the
+//! release that each is named after. They are never edited to make a test pass.
 
 #[path = "../release/items.rs"]
 mod items;
 #[path = "../release/program.rs"]
 mod program;
+mod v0_2;
 
 use std::collections::BTreeSet;
 
@@ -14,16 +16,47 @@ use http::Method;
 use crate::handoff::{drain, python_counters_are_handed_over};
 use crate::support::*;
 
-/// The lines of `interface.txt` that begin with `kind`, without it.
-fn released(kind: &str) -> Vec<String> {
-    let text = read("tests/release/interface.txt");
-    let lines: Vec<_> = text
+/// The `interface.txt` of every release.
+fn interfaces() -> Vec<String> {
+    let root = checkout("tests/release");
+    let entries = std::fs::read_dir(&root).unwrap().map(|entry| entry.unwrap().path());
+    let folders = entries.filter(|path| path.is_dir()).chain([root]);
+    folders.map(|folder| std::fs::read_to_string(folder.join("interface.txt")).unwrap()).collect()
+}
+
+/// The lines of those that begin with the word `kind`, without it.
+fn released(kind: &str) -> BTreeSet<String> {
+    let text = interfaces().concat();
+    let lines: BTreeSet<_> = text
         .lines()
-        .filter_map(|line| line.strip_prefix(kind))
-        .map(|rest| rest.trim().to_owned())
+        .filter_map(|line| line.strip_prefix(kind)?.strip_prefix(' '))
+        .map(String::from)
         .collect();
     assert!(!lines.is_empty());
     lines
+}
+
+/// Checks the status of each route of `kind` at `url`, for a caller with no token.
+async fn assert_routes(kind: &str, url: &str) {
+    for line in released(kind) {
+        let [method, path, status] = line.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let answer = http().request(method.parse().unwrap(), format!("{url}{path}"));
+        assert_eq!(answer.send().await.unwrap().status().as_str(), status, "{line}");
+    }
+}
+
+#[test]
+fn the_workspaces_version_is_later_than_every_release() {
+    let numbers = |version: &str| -> Vec<u64> {
+        version.split(['.', '-']).take(3).map(|number| number.parse().unwrap()).collect()
+    };
+    let own = env!("CARGO_PKG_VERSION");
+    for interface in interfaces() {
+        let (_, release) = interface.lines().next().unwrap().split_once(" of release ").unwrap();
+        assert!(numbers(own) > numbers(release), "{own} is not later than {release}");
+    }
 }
 
 /// Stores the release's objects, statuses included, and returns the path, spec and status of each.
@@ -118,13 +151,7 @@ async fn its_flags_are_all_there() {
 async fn its_routes_and_metrics_are_all_there() {
     let space = Space::new().await;
     let operator = space.operator().await;
-    for line in released("route") {
-        let [method, path, status] = line.split(' ').collect::<Vec<_>>()[..] else {
-            panic!("{line}")
-        };
-        let answer = http().request(method.parse().unwrap(), format!("{}{path}", operator.url));
-        assert_eq!(answer.send().await.unwrap().status().as_str(), status, "{line}");
-    }
+    assert_routes("route", &operator.url).await;
     // A unit test keeps this page equal to the metrics that the operator registers.
     let page = read("docs/metrics.md");
     for row in released("metric") {
