@@ -1,5 +1,7 @@
 //! The example servers, through everything that replaces their pods.
 
+mod python_package;
+
 use crate::support::*;
 
 async fn keeps_every_message(server: &[String], space: &Space) {
