@@ -13,8 +13,8 @@ use kube::{Api, Client, Config, Resource};
 use super::environment;
 use crate::api::keys;
 use crate::control::records::{Raw, SessionRecord};
-use crate::operator::cluster::ApiError;
 use crate::operator::cache::Record;
+use crate::operator::cluster::ApiError;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -280,11 +280,10 @@ impl Dispatcher {
         if !world.is_idle(session) {
             return None;
         }
-        let requested = self.requests.remove(&session).filter(|&to| {
-            world.servers.get(to).is_some()
-                && world.admits(session, to, Among::down_to(Tier::LastResort))
-                && self.strategy.accepts(world, session, to)
-        });
+        let requested = self
+            .requests
+            .remove(&session)
+            .filter(|&to| world.servers.get(to).is_some() && self.may_request(world, session, to));
         let Some(reason) = world.compulsion(session).or(requested.map(|_| Reason::Requested))
         else {
             self.stop_waiting(session);
@@ -322,6 +321,12 @@ impl Dispatcher {
         Some(self.assign(world, session, to, reason))
     }
 
+    fn may_request(&self, world: &World, session: SessionId, to: ServerId) -> bool {
+        let fits = world.admits(session, to, Among::down_to(Tier::LastResort))
+            && self.strategy.accepts(world, session, to);
+        fits || world.admits_request(session, to) && world.can_plan(&*self.strategy, session, to)
+    }
+
     fn search(&mut self, world: &World, session: SessionId, reason: Reason) -> Option<ServerId> {
         world.choices(session, reason).find_map(|among| {
             // A schedule has no slots beyond a server's capacity.
@@ -337,12 +342,10 @@ impl Dispatcher {
         session: SessionId,
         reason: Reason,
     ) -> Option<ServerId> {
-        let can_plan = |server| {
-            world.policy.algorithm.schedules() || self.strategy.accepts(world, session, server)
-        };
         world.choices(session, reason).find_map(|among| {
             let admitted = world.servers.ids().filter(|&server| {
-                world.admits_overloaded(session, server, reason, among) && can_plan(server)
+                world.admits_overloaded(session, server, reason, among)
+                    && world.can_plan(&*self.strategy, session, server)
             });
             admitted.min_by(|&a, &b| world.fill(a).total_cmp(&world.fill(b)))
         })

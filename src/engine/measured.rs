@@ -2,9 +2,10 @@
 //!
 //! A measurement steers choices, and is no hard limit. A session that would otherwise have no server
 //! goes to the emptiest one on which the stated loads leave room. One that is too large for any server
-//! moves until it has one to itself.
+//! moves until it has one to itself, and can be sent to any that is empty.
 
-use super::world::{Among, Booking, World};
+use super::algorithms::Strategy;
+use super::world::{Among, Booking, Tier, World};
 use super::{Load, Reason, ServerId, SessionId};
 
 impl World {
@@ -25,15 +26,25 @@ impl World {
         let candidate = &self.servers[server];
         let is_measured = self.booking(session, server).excess + candidate.excess > Load::ZERO;
         let overflow = if among.overflow { self.policy.overflow } else { 0.0 };
-        let has_cause = self.needs_server(session, reason)
-            || reason == Reason::OverCapacity
-                && candidate.is_unused()
-                && self.crowds_others(session);
+        let would_be_alone = candidate.is_unused()
+            && (reason != Reason::OverCapacity || self.crowds_others(session));
+        let has_cause = self.needs_server(session, reason) || would_be_alone;
         is_measured
             && has_cause
             && candidate.tier().is_some_and(|tier| tier <= among.worst)
             && !(among.untried && self.has_tried(session, server))
             && self.shortfall(session, server, overflow) == Some(Load::ZERO)
+    }
+
+    /// Whether a move of `session` to `server` may be asked for although it is measured as too large.
+    pub fn admits_request(&self, session: SessionId, server: ServerId) -> bool {
+        self.admits_overloaded(session, server, Reason::Requested, Among::down_to(Tier::LastResort))
+    }
+
+    /// Whether the algorithm can put `session` on an overloaded server. A schedule can always be
+    /// overbooked, but a route needs links.
+    pub fn can_plan(&self, strategy: &dyn Strategy, session: SessionId, server: ServerId) -> bool {
+        self.policy.algorithm.schedules() || strategy.accepts(self, session, server)
     }
 
     /// The stated load that has to leave `server` for `session` to fit. `None` if that would not help.

@@ -388,6 +388,9 @@ impl Pool {
     /// The hard rule, if any, that keeps `session` from going to `server`.
     pub fn exclusion(&mut self, session: SessionId, server: ServerId) -> Option<Exclusion> {
         let (world, strategy) = self.current();
+        if world.admits_request(session, server) && world.can_plan(strategy, session, server) {
+            return None;
+        }
         world.exclusion(session, server).or_else(|| {
             (!strategy.accepts(world, session, server)).then_some(Exclusion::Unplannable)
         })

@@ -62,3 +62,16 @@ fn stated_loads_are_still_a_hard_limit() {
         assert_eq!(rig.pool.server_of(sessions[2]), Some(a));
     });
 }
+
+#[test]
+fn one_can_be_sent_to_an_empty_server_so_that_a_readiness_gate_has_a_session_to_try() {
+    for_each_algorithm(|mut rig| {
+        rig.servers([holding(TEN)]);
+        let large = rig.session(measured(14.0));
+        let [gated] =
+            rig.servers([Offer { availability: Availability::LastResort, ..holding(TEN) }]);
+        assert_eq!(rig.pool.request_move(large, gated), Ok(()));
+        rig.pass(5);
+        assert_eq!((rig.pool.server_of(large), rig.moves.len()), (Some(gated), 1));
+    });
+}
