@@ -4,20 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::agenda::{Alarms, Lane, Queue, WaitingRoom};
 use super::algorithms::{Strategy, Verdict};
-use super::table::Column;
+use super::waiting::Waiting;
 use super::world::{Among, Tier, World};
-use super::{
-    Algorithm, Assignment, Decision, Load, Obstacle, Policy, Reason, ServerId, SessionId, Slot,
-};
+use super::{Algorithm, Assignment, Decision, Policy, Reason, ServerId, SessionId, Slot};
 
 /// How many sessions per slot look again at cheaper servers that were full. The bound keeps one
 /// departure from costing a look at every session; a session past it only moves later.
 const SECOND_LOOKS_PER_SLOT: usize = 1024;
-
-/// After this long, room is held for a waiting session, so that smaller ones cannot pass it for ever.
-const LONG_WAIT_SECONDS: f64 = 10.0;
-/// How many of those who have waited longest are looked at for that.
-const HOLD_TRIES: usize = 16;
 
 pub(super) struct Dispatcher {
     pub strategy: Box<dyn Strategy>,
@@ -27,12 +20,8 @@ pub(super) struct Dispatcher {
     yielding: Queue,
     /// Sessions that have to leave a live server.
     evicted: Lane,
-    /// Sessions of either kind that found no room, and the obstacle last reported for each.
-    waiting: WaitingRoom,
-    reported: Column<SessionId, Option<Obstacle>>,
-    waiting_since: Column<SessionId, Option<Slot>>,
-    untold: Queue,
-    modest: Modest,
+    /// Sessions of either kind that found no room.
+    waiting: Waiting,
     servers_changed: bool,
     /// Servers that a session has taken over capacity. Any of their residents may be the one to go.
     overloaded: BTreeSet<ServerId>,
@@ -43,36 +32,6 @@ pub(super) struct Dispatcher {
     crowded_out: WaitingRoom,
 }
 
-/// The least that any waiting session would make do with.
-struct Modest {
-    load: Load,
-    /// Among those that need a server, for whom only stated loads count.
-    stated_load: Load,
-    tier: Tier,
-}
-
-impl Modest {
-    const NOBODY: Self =
-        Self { load: Load::UNLIMITED, stated_load: Load::UNLIMITED, tier: Tier::Open };
-
-    fn include(&mut self, world: &World, session: SessionId) {
-        let reason = world.compulsion(session).unwrap_or(Reason::Placed);
-        let tiers = world.choices(session, reason).map(|among| among.worst);
-        self.tier = tiers.fold(self.tier, Tier::max);
-        let demand = &world.sessions[session].demand;
-        let load = world.least_load(session);
-        self.load = self.load.min(load);
-        if demand.stated_load.is_some() {
-            // An empty server is enough for it, whatever is measured.
-            self.load = self.load.min(world.atlas.largest_capacity);
-        }
-        if world.needs_server(session, reason) {
-            let stated = demand.stated().spread_over(world.period(session));
-            self.stated_load = self.stated_load.min(stated.min(load));
-        }
-    }
-}
-
 impl Dispatcher {
     pub fn new(algorithm: Algorithm) -> Self {
         Self {
@@ -80,11 +39,7 @@ impl Dispatcher {
             homeless: Queue::default(),
             yielding: Queue::default(),
             evicted: Lane::default(),
-            waiting: WaitingRoom::default(),
-            reported: Column::default(),
-            waiting_since: Column::default(),
-            untold: Queue::default(),
-            modest: Modest::NOBODY,
+            waiting: Waiting::new(),
             servers_changed: false,
             overloaded: BTreeSet::new(),
             requests: BTreeMap::new(),
@@ -106,7 +61,7 @@ impl Dispatcher {
             Some(reason) if reason.has_source() => self.evicted.push(session),
             Some(_) => self.homeless.push(session),
             None if self.requests.contains_key(&session) => self.evicted.push(session),
-            None => self.stop_waiting(session),
+            None => self.waiting.leave(session),
         }
     }
 
@@ -168,33 +123,20 @@ impl Dispatcher {
     }
 
     pub fn forget(&mut self, session: SessionId) {
-        self.stop_waiting(session);
+        self.waiting.leave(session);
         self.requests.remove(&session);
         self.alarms.clear(session);
         self.crowded_out.leave(session);
     }
 
     pub fn start_slot(&mut self, world: &mut World) {
-        self.hold_room(world);
+        self.waiting.hold_room(world);
         while let Some(session) = self.alarms.pop_due(world.slot) {
             self.due.push(session);
         }
         let second_looks = std::iter::from_fn(|| self.crowded_out.call(world.room_version));
         second_looks.take(SECOND_LOOKS_PER_SLOT).for_each(|session| self.due.push(session));
         self.strategy.start_slot(world);
-    }
-
-    fn hold_room(&self, world: &mut World) {
-        let has_waited_long = |&session: &SessionId| {
-            let since = self.waiting_since.get(session).copied().flatten();
-            since.is_some_and(|since| {
-                (world.slot - since) as f64 * world.slot_seconds() >= LONG_WAIT_SECONDS
-            }) && self.reported.get(session) == Some(&Some(Obstacle::NoRoom))
-        };
-        let mut longest = self.waiting.iter().take(HOLD_TRIES).filter(has_waited_long);
-        let held = longest.find_map(|session| Some((session, world.nearest_fit(session)?)));
-        drop(longest);
-        world.hold_room(held);
     }
 
     pub fn next_busy_slot(&self, world: &World) -> Option<Slot> {
@@ -228,10 +170,14 @@ impl Dispatcher {
         }
         loop {
             // Those who have waited go first, so that newcomers cannot take their room for ever.
-            let session = self.call_waiting(world).or_else(|| self.homeless.pop()).or_else(|| {
-                let pop = || self.evicted.pop(|server| world.server_can_start_move(server));
-                world.pool_can_start_move().then(pop)?
-            });
+            let session = self
+                .waiting
+                .call(world, &mut self.homeless)
+                .or_else(|| self.homeless.pop())
+                .or_else(|| {
+                    let pop = || self.evicted.pop(|server| world.server_can_start_move(server));
+                    world.pool_can_start_move().then(pop)?
+                });
             let session =
                 session.or_else(|| (self.evicted.len() == 0).then(|| self.yielding.pop())?)?;
             if let Some(decision) = self.rehome(world, session) {
@@ -286,13 +232,13 @@ impl Dispatcher {
             .filter(|&to| world.servers.get(to).is_some() && self.may_request(world, session, to));
         let Some(reason) = world.compulsion(session).or(requested.map(|_| Reason::Requested))
         else {
-            self.stop_waiting(session);
+            self.waiting.leave(session);
             return None;
         };
         if reason == Reason::Placed
             && let Some(flaw) = world.flaw(&world.sessions[session].demand.whereabouts)
         {
-            return self.wait(world, session, Some(flaw));
+            return self.waiting.enter(world, session, Some(flaw));
         }
         if !reason.has_source() && self.evicted.len() > 0 && world.would_block_a_drain(session) {
             self.yielding.push(session);
@@ -302,13 +248,13 @@ impl Dispatcher {
             .or_else(|| self.search(world, session, reason))
             .or_else(|| self.search_overloaded(world, session, reason))
         else {
-            return self.wait(
+            return self.waiting.enter(
                 world,
                 session,
                 self.strategy.obstacle(world, session).or_else(|| world.obstacle(session)),
             );
         };
-        self.stop_waiting(session);
+        self.waiting.leave(session);
         let busy = busy_end(world, session, to);
         if reason.has_source() && (busy.is_some() || !world.pool_can_start_move()) {
             self.requests.extend(requested.map(|to| (session, to)));
@@ -369,56 +315,10 @@ impl Dispatcher {
         revised.find(|&session| world.sessions.get(session).is_some()).map(Decision::Revise)
     }
 
-    fn call_waiting(&mut self, world: &World) -> Option<SessionId> {
-        let session = self.waiting.call(world.room_version)?;
-        let servers = world.servers.iter().map(|(_, server)| server);
-        let mut open =
-            servers.filter(|server| server.tier().is_some_and(|tier| tier <= self.modest.tier));
-        let overflow = if world.draining.is_empty() { 0.0 } else { world.policy.overflow };
-        if open.any(|server| {
-            server.room_with(overflow) >= self.modest.load
-                || server.stated_room(overflow) >= self.modest.stated_load
-        }) {
-            return Some(session);
-        }
-        // Nobody fits, so those who were promised room by a move in flight have to be told.
-        self.waiting.stop_calling(world.room_version);
-        while let Some(session) = self.untold.pop() {
-            self.homeless.push(session);
-        }
-        None
-    }
-
-    fn wait(
-        &mut self,
-        world: &World,
-        session: SessionId,
-        obstacle: Option<Obstacle>,
-    ) -> Option<Decision> {
-        if self.waiting.is_empty() {
-            self.modest = Modest::NOBODY;
-        }
-        self.waiting_since.at(session).get_or_insert(world.slot);
-        self.waiting.enter(session, world.is_being_drained(session));
-        self.modest.include(world, session);
-        if obstacle.is_none() {
-            self.untold.push(session);
-        }
-        let news = obstacle
-            .filter(|&obstacle| self.reported.at(session).replace(obstacle) != Some(obstacle));
-        news.map(|obstacle| Decision::Wait(session, obstacle))
-    }
-
-    fn stop_waiting(&mut self, session: SessionId) {
-        self.waiting.leave(session);
-        self.waiting_since.take(session);
-        self.reported.take(session);
-    }
-
     fn consider_residents(&mut self, world: &World, server: ServerId) {
         for &session in world.servers.get(server).into_iter().flat_map(|server| &server.residents) {
             // A drain that was stuck and is now a death has to be reported again.
-            self.reported.take(session);
+            self.waiting.report_again(session);
             self.line_up(world, session);
         }
     }

@@ -44,6 +44,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod units;
+mod waiting;
 mod world;
 
 pub use algorithms::Algorithm;
