@@ -38,6 +38,7 @@ export class Link {
   #owner;
   #emitter;
   #emit;
+  #messageEvent;
   /** @type {(() => unknown)[]} */
   #waiting = [];
   #isBlocked = false;
@@ -54,6 +55,7 @@ export class Link {
     this.close = close;
     this.#owner = owner;
     this.#emitter = emitter;
+    this.#messageEvent = messageEvent;
     this.#emit = emitter.emit.bind(emitter);
     emitter.emit = (event, ...details) => {
       if (event === messageEvent) {
@@ -133,6 +135,14 @@ export class Link {
     };
     // An EventEmitter removes a wrapper by this property.
     return Object.assign(wrapper, { listener });
+  }
+
+  /**
+   * Has the listeners hear, at once, a message that the client has not sent.
+   * @param {unknown} message
+   */
+  inject(message) {
+    this.#emit(this.#messageEvent, message);
   }
 
   pump() {

@@ -21,7 +21,7 @@ const RESUME_MS = 5000;
  * @property {"resume" | "reconnect"} sockets
  * @property {number} [closeCode] The code after which its clients connect again.
  * @property {(resident: Resident, state: Buffer | undefined, notes: any) => unknown} load Sets `session.state`.
- * @property {(session: Session) => string | Uint8Array | Promise<string | Uint8Array>} save
+ * @property {(session: Session, isMove: boolean) => string | Uint8Array | Promise<string | Uint8Array>} save
  * @property {(session: Session, isMove: boolean) => unknown} [notes] For `load`, beside the state.
  * @property {(resident: Resident) => unknown} [flush] Sends what the framework is holding back.
  * @property {(session: Session, kept: any) => unknown} [missing] A connection has not come back.
@@ -188,7 +188,7 @@ export class Resident {
       reports: this.#reports.standing,
       adapter: this.#adapter.notes?.(this.session, isMove),
     };
-    return pack(await this.#adapter.save(this.session), notes);
+    return pack(await this.#adapter.save(this.session, isMove), notes);
   }
 
   async remove() {

@@ -46,7 +46,7 @@ export function isResumed(request) {
 }
 
 /**
- * A socket that came by no gateway has no id, and is never resumed.
+ * A host of release 0.2 gives no id to a socket that came by no gateway.
  * @param {IncomingMessage} request
  */
 export function connectionId(request) {

@@ -57,6 +57,11 @@ export class Link {
      * @returns {(...values: any[]) => unknown}
      */
     tracking(listener: (...values: any[]) => unknown): (...values: any[]) => unknown;
+    /**
+     * Has the listeners hear, at once, a message that the client has not sent.
+     * @param {unknown} message
+     */
+    inject(message: unknown): void;
     pump(): void;
     /** The session is gone. Its framework hears the close at once, so that it can tidy up. */
     drop(): void;

@@ -4,7 +4,7 @@
  * @property {"resume" | "reconnect"} sockets
  * @property {number} [closeCode] The code after which its clients connect again.
  * @property {(resident: Resident, state: Buffer | undefined, notes: any) => unknown} load Sets `session.state`.
- * @property {(session: Session) => string | Uint8Array | Promise<string | Uint8Array>} save
+ * @property {(session: Session, isMove: boolean) => string | Uint8Array | Promise<string | Uint8Array>} save
  * @property {(session: Session, isMove: boolean) => unknown} [notes] For `load`, beside the state.
  * @property {(resident: Resident) => unknown} [flush] Sends what the framework is holding back.
  * @property {(session: Session, kept: any) => unknown} [missing] A connection has not come back.
@@ -72,7 +72,7 @@ export type Adapter = {
      * Sets `session.state`.
      */
     load: (resident: Resident, state: Buffer | undefined, notes: any) => unknown;
-    save: (session: Session) => string | Uint8Array | Promise<string | Uint8Array>;
+    save: (session: Session, isMove: boolean) => string | Uint8Array | Promise<string | Uint8Array>;
     /**
      * For `load`, beside the state.
      */

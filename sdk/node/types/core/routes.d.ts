@@ -8,7 +8,7 @@ export function header({ headers }: {
 /** @param {IncomingMessage} request */
 export function isResumed(request: IncomingMessage): boolean;
 /**
- * A socket that came by no gateway has no id, and is never resumed.
+ * A host of release 0.2 gives no id to a socket that came by no gateway.
  * @param {IncomingMessage} request
  */
 export function connectionId(request: IncomingMessage): string;
