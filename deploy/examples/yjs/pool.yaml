@@ -22,10 +22,12 @@ spec:
     spec:
       terminationGracePeriodSeconds: 300
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/yjs:dev
           args: [host, --, node, server.js]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           readinessProbe:
             httpGet: {path: /, port: 7070}
             periodSeconds: 2
