@@ -9,19 +9,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::Instrument;
 
 use super::bucket::Store;
 use super::keeper::{Header, Keeper, Loaded, Parting};
-use super::memory::Memory;
+use super::memory::{Memory, SMALL};
 use super::saver::{Action, Outcome, Presence, Request, Saver, Start, View};
 use super::{Saving, StoreError};
 use crate::gate::{Access, Ending, Gate};
 use crate::progress::{Content, Progress};
 use crate::storage::{Boxed, Receipt, Resident, Storage};
 use crate::wire::{Call, Provenance, Refusal, Refused};
-use crate::{Application, BoxError, Notice};
+use crate::{Application, BoxError, Fence, Notice};
 
 /// For the application to give its state.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -36,11 +37,51 @@ pub(super) struct Policy {
     /// Each has its own, since a move that holds a state waits for a save.
     saves: Memory,
     moves: Memory,
+    loads: Memory,
+    /// The size of the last save that was loaded, which is the best guess at the next.
+    last_load: Mutex<Option<usize>>,
 }
 
 impl Policy {
     pub fn new(store: Store, saving: Saving) -> Self {
-        Self { store, saving, saves: Memory::default(), moves: Memory::default() }
+        let [saves, moves, loads] = Default::default();
+        Self { store, saving, saves, moves, loads, last_load: Mutex::default() }
+    }
+
+    async fn load(&self, keeper: &dyn Keeper, call: &Call) -> Result<Loaded, StoreError> {
+        let deadline = Instant::now() + PREDECESSOR.0;
+        loop {
+            let waits = call.is_first() && Instant::now() < deadline;
+            match self.try_load(keeper, call.fence(), waits).await? {
+                Some(loaded) => return Ok(loaded),
+                None => sleep(PREDECESSOR.1).await,
+            }
+        }
+    }
+
+    async fn try_load(
+        &self,
+        keeper: &dyn Keeper,
+        fence: Fence,
+        waits: bool,
+    ) -> Result<Option<Loaded>, StoreError> {
+        let load = async {
+            let mut loaded = keeper.load(fence, waits).await?;
+            let save = loaded.as_mut().and_then(|loaded| loaded.save.as_mut());
+            let state = save.map(|(_, state)| std::mem::take(state)).unwrap_or_default();
+            *self.last_load.lock() = Some(state.len());
+            Ok::<_, StoreError>((loaded, state))
+        };
+        let guess = *self.last_load.lock();
+        // Small loads take as long as the store's answers do, so a limit on them would slow waking.
+        let (mut loaded, state) = match guess {
+            Some(..=SMALL) => load.await?,
+            _ => self.loads.read(guess, load).await?,
+        };
+        if let Some((_, own)) = loaded.as_mut().and_then(|loaded| loaded.save.as_mut()) {
+            *own = state;
+        }
+        Ok(loaded)
     }
 }
 
@@ -63,7 +104,8 @@ impl<A: Application> Storage<A> for Policy {
             let (start, state, provenance) = match moved {
                 Some(moved) => (Start::moved(moved), None, moved.clone()),
                 None => {
-                    let loaded = load(&*keeper, call).await.map_err(|error| error.refusal())?;
+                    let loaded =
+                        self.load(&*keeper, call).await.map_err(|error| error.refusal())?;
                     let (start, restored) = Start::loaded(&loaded);
                     let provenance = Provenance { restored: Some(restored), ..Default::default() };
                     (start, loaded.save.map(|(_, state)| state), provenance)
@@ -86,17 +128,6 @@ impl<A: Application> Storage<A> for Policy {
         state: Boxed<'a, Result<Bytes, Refusal>>,
     ) -> Boxed<'a, Result<Bytes, Refusal>> {
         Box::pin(async { Ok(self.moves.read(None, async { Ok(((), state.await?)) }).await?.1) })
-    }
-}
-
-async fn load(keeper: &dyn Keeper, call: &Call) -> Result<Loaded, StoreError> {
-    let deadline = Instant::now() + PREDECESSOR.0;
-    loop {
-        let waits = call.is_first() && Instant::now() < deadline;
-        match keeper.load(call.fence(), waits).await? {
-            Some(loaded) => return Ok(loaded),
-            None => sleep(PREDECESSOR.1).await,
-        }
     }
 }
 
