@@ -29,6 +29,8 @@ use crate::wire::Fence;
 const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
 /// A save that takes longer is reported as failing, though it goes on.
 const SLOW: Duration = Duration::from_secs(5);
+/// A stopping server then lets its replies go, so their marker is written this much earlier.
+const MARKING: Duration = Duration::from_secs(1);
 /// How long a session that has gone is kept for its last save.
 const GIVE_UP: Duration = Duration::from_mins(5);
 /// A marker stays for this long after the last change, so that one does for a busy session.
@@ -189,13 +191,14 @@ impl Saver {
             Stage::Retrying { until } => Some(until),
             _ => self.began().map(|began| began + SLOW),
         };
+        let marking = self.began().map(|began| began + SLOW - MARKING);
         let marker = match self.marker {
             Marker::Doubtful { until } => Some(until),
             Marker::Standing => Some(self.quiet_at()),
             Marker::Absent | Marker::Writing | Marker::Deleting => None,
         };
         let Schedule { due, company, give_up_at, .. } = self.schedule;
-        let all = [stage, marker, due, company.map(|(_, until)| until), give_up_at];
+        let all = [stage, marking, marker, due, company.map(|(_, until)| until), give_up_at];
         all.into_iter().flatten().filter(|time| *time > now).min()
     }
 
@@ -257,7 +260,9 @@ impl Saver {
             self.report(format!("a save has taken over {} s", SLOW.as_secs()));
         }
         // A reply may have passed between the last look and the publishing of a hold.
-        let is_held = self.holds_replies();
+        let is_giving_way = self.progress.hold == Hold::WhileStoreWorks
+            && self.began().is_some_and(|began| now + MARKING >= began + SLOW);
+        let is_held = self.holds_replies() && !is_giving_way;
         let was_held = std::mem::replace(&mut self.exposure.was_held, is_held);
         if !(is_held && was_held) {
             self.exposure.touches = touches.changed;

@@ -148,11 +148,10 @@ fn a_stopping_server_marks_what_a_slow_save_lets_through_and_nothing_else() {
     bench.poll();
     let write = bench.touch(true);
     assert_eq!((&bench.pending[..], bench.releases(write)), (&[Action::TakeState][..], None));
-    bench.pass(5.0);
-    assert_eq!(
-        (&bench.pending[1], bench.releases(write)),
-        (&Action::Store(Request::Mark), Some(true))
-    );
+    bench.pass(4.0);
+    assert_eq!((&bench.pending[1], bench.releases(write)), (&Action::Store(Request::Mark), None));
+    bench.pass(1.0);
+    assert_eq!(bench.releases(write), Some(true));
 }
 
 #[test]
