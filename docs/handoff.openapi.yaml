@@ -65,14 +65,14 @@ components:
     token: {type: http, scheme: bearer, description: The key `token` of the Secret POOL-handoff.}
   responses:
     Refusal:
-      description: 400 BadRequest, 401 Unauthorized, 409 StaleEpoch or WrongStage, 410 WrongInstance, 503 Draining, and 500 for the others. Unloadable, Taken and StoreUnavailable say that the session's save is at fault and not the server.
+      description: 400 BadRequest, 401 Unauthorized, 409 StaleEpoch, WrongStage or Dropped, 410 WrongInstance, 503 Draining, and 500 for the others. Unloadable, Taken and StoreUnavailable say that the session's save is at fault and not the server. Dropped refuses to activate a state that the server has lost.
       content:
         application/json:
           schema:
             type: object
             required: [reason]
             properties:
-              reason: {enum: [BadRequest, Unauthorized, StaleEpoch, WrongStage, WrongInstance, Failed, Draining, Unloadable, Taken, StoreUnavailable]}
+              reason: {enum: [BadRequest, Unauthorized, StaleEpoch, WrongStage, WrongInstance, Failed, Draining, Unloadable, Taken, StoreUnavailable, Dropped]}
               message: {type: string}
   schemas:
     Id: {type: string, pattern: "^[A-Za-z0-9-]{1,64}$"}

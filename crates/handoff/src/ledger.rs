@@ -32,6 +32,8 @@ pub struct Entry<S> {
     pub holding: Holding<S>,
     /// The last call but for a release has asked it to end.
     is_idle: bool,
+    /// The epoch at which this server last let go of a state without being told to.
+    dropped_at: Option<Epoch>,
 }
 
 pub enum Holding<S> {
@@ -170,6 +172,7 @@ impl<S> Ledger<S> {
             fence: None,
             holding: Holding::Released(None),
             is_idle: false,
+            dropped_at: None,
         });
         let repeat = entry.epoch == call.epoch;
         let keeps_state = entry.holding.state().is_some() && entry.epoch >= call.state_epoch;
@@ -220,6 +223,7 @@ impl<S> Ledger<S> {
         {
             entry.holding = Holding::Released(None);
             let epoch = entry.epoch;
+            entry.dropped_at = Some(epoch);
             self.bury(uid, epoch);
         }
     }
@@ -253,6 +257,12 @@ impl<S> Ledger<S> {
         let has_state = entry.is_some_and(|entry| {
             entry.holding.state().is_some() && entry.epoch >= call.state_epoch
         });
+        // To make it anew as if nothing had happened would hide the loss. An operator that does not
+        // speak of losses would not understand the refusal.
+        let is_dropped = entry.is_some_and(|entry| entry.dropped_at >= Some(call.state_epoch));
+        if verb == Verb::Activate && is_dropped && !has_state && call.loss_recorded.is_some() {
+            return Err(Refused::Dropped.because("this server no longer has the session's state"));
+        }
         let wrong_stage = |why| Err(Refused::WrongStage.because(why));
         match (verb, at_this_epoch) {
             (Verb::Release, _) | (Verb::Snapshot, Some(Holding::Frozen(_))) => Ok(()),
@@ -305,6 +315,7 @@ impl<S> Ledger<S> {
                     fence: call.fence,
                     holding,
                     is_idle: false,
+                    dropped_at: self.entries.get(uid).and_then(|entry| entry.dropped_at),
                 },
             );
             self.bury(uid, epoch);
@@ -365,6 +376,19 @@ mod tests {
             Work::None => Ok(()),
             _ => ledger.install(uid, call.epoch, ()),
         }
+    }
+
+    #[test]
+    fn a_state_that_was_dropped_is_made_anew_only_as_another_state() {
+        let mut ledger = Ledger::new(String::new());
+        obey(&mut ledger, "room", Verb::Activate, 1).unwrap();
+        ledger.disown("room", |()| true);
+        let mut activate = |epoch, state_epoch| {
+            let (epoch, state_epoch) = (Epoch(epoch), Epoch(state_epoch));
+            let call = Call { epoch, state_epoch, loss_recorded: Some(false), ..Call::default() };
+            ledger.apply("room", Verb::Activate, &call).map_err(|refusal| refusal.reason)
+        };
+        assert_eq!([activate(3, 1), activate(4, 4)], [Err(Refused::Dropped), Ok(Work::Create)]);
     }
 
     #[test]

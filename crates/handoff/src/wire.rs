@@ -288,6 +288,8 @@ pub enum Refused {
     /// Another pool has taken the session's saves over.
     Taken,
     StoreUnavailable,
+    /// The server had the state that began at this `stateEpoch`, and has lost or dropped it.
+    Dropped,
     #[serde(other)]
     Failed,
 }
@@ -302,7 +304,7 @@ impl Refused {
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
             Self::BadRequest => StatusCode::BAD_REQUEST,
             Self::WrongInstance => StatusCode::GONE,
-            Self::StaleEpoch | Self::WrongStage => StatusCode::CONFLICT,
+            Self::StaleEpoch | Self::WrongStage | Self::Dropped => StatusCode::CONFLICT,
             Self::Draining => StatusCode::SERVICE_UNAVAILABLE,
             Self::Unloadable | Self::Taken | Self::StoreUnavailable | Self::Failed => {
                 StatusCode::INTERNAL_SERVER_ERROR
