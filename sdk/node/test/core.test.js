@@ -23,6 +23,14 @@ test("a session has its key, name, fence and parameters, and other paths are the
   assert.equal(await (await fetch(`http://${a.address}/stately`)).text(), "own");
 });
 
+test("the host's check of the server's health is answered, whatever else the server answers", async (t) => {
+  for (const server of [createServer(), createServer(() => {})]) {
+    movable(server, { create: () => 0 });
+    const { address } = await host(t, server);
+    assert.equal((await fetch(`http://${address}/sojourn-health`)).status, 200);
+  }
+});
+
 test("a large state goes from server to server with a length, and a session that is not here is 404", async (t) => {
   const [a, b] = [await serve(t), await serve(t)];
   assert.equal((await a.call("GET")).status, 404);

@@ -175,13 +175,11 @@ export class MovableRoom {
 
   /** @param {Seat} seat */
   #hold(seat) {
-    const { until } = seat;
-    const seconds = until === null ? "manual" : until ? Math.max(0, until - Date.now()) / 1000 : this.#seconds;
     // Noted first, so that a seat whose client never dropped does not get a deadline that moves along.
     this.#absent.set(seat.sessionId, seat);
     this.#fromLastServer.add(seat.sessionId);
     const client = standIn(seat);
-    const reconnection = this.room.allowReconnection(client, seconds);
+    const reconnection = this.room.allowReconnection(client, this.#secondsLeft(seat));
     this.#note(seat, reconnection);
     const leave = async () => {
       this.#fromLastServer.delete(seat.sessionId);
@@ -190,6 +188,13 @@ export class MovableRoom {
       await matchMaker.driver.update(await matchMaker.getRoomById(this.room.roomId), { $inc: { clients: -1 } });
     };
     reconnection.then(undefined, () => leave().catch((error) => warn("onLeave failed:", error)));
+  }
+
+  /** @param {Seat} seat */
+  #secondsLeft({ until }) {
+    if (!this.#isKnown) return 0;
+    if (until === null) return "manual";
+    return until === undefined ? this.#seconds : Math.max(0, until - Date.now()) / 1000;
   }
 
   /**

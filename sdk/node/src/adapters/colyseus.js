@@ -47,7 +47,8 @@ export function movable(server, options) {
   /** @type {import("../core/resident.js").Adapter} */
   const adapter = {
     sockets: canResume ? "resume" : "reconnect",
-    closeCode: RECONNECT,
+    // A client that came back would mistake the state's objects, if those have not kept their numbers.
+    closeCode: canResume ? RECONNECT : undefined,
     async load(resident, saved) {
       const { session } = resident;
       if (!/^[\w-]+$/.test(session.key)) throw new Error("a Colyseus room's id has only letters, digits, _ and -");

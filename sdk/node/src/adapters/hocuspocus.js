@@ -14,7 +14,7 @@ import { loadAwareness, saveAwareness } from "./awareness.js";
 import { AUTH, readHead, STATELESS } from "./hocuspocus-messages.js";
 
 /** @import { IncomingMessage } from "node:http" */
-/** @import { Connection, Extension, Hocuspocus, Server } from "@hocuspocus/server" */
+/** @import { Connection, Document, Extension, Hocuspocus, Server } from "@hocuspocus/server" */
 /** @import { Resident } from "../core/resident.js" */
 /** @import { Session } from "../core/session.js" */
 
@@ -55,6 +55,10 @@ export function movable(server, { keyOf = (name) => name } = {}) {
       const updates = Object.entries(saved ? JSON.parse(saved.toString()) : {});
       const presence = new Map(Object.entries(awareness));
       session.state = new Map(updates.map(([name, update]) => [name, { update, awareness: presence.get(name) }]));
+      // The server's own code may have opened a document before its session came. No hook is called for that.
+      for (const [name, document] of hocuspocus.documents) {
+        if (keyOf(name) === session.key) fill(document, session.state);
+      }
     },
     save: (session) => JSON.stringify(collect(session, "update", (document) => toBase64(encodeStateAsUpdate(document)))),
     notes: (session, isMove) =>
@@ -76,7 +80,7 @@ export function movable(server, { keyOf = (name) => name } = {}) {
   /**
    * @param {Session<Documents>} session
    * @param {"update" | "awareness"} part
-   * @param {(document: import("@hocuspocus/server").Document) => string | undefined} read
+   * @param {(document: Document) => string | undefined} read
    */
   function collect(session, part, read) {
     const entries = Array.from(session.state, ([name, arrived]) => {
@@ -126,13 +130,8 @@ function extension(routes, keyOf) {
       }
     },
     async onLoadDocument({ documentName, document }) {
-      const documents = ownerOf(documentName)?.state;
-      const arrived = documents?.get(documentName) ?? {};
-      documents?.set(documentName, arrived);
-      if (arrived.update) applyUpdate(document, fromBase64(arrived.update));
-      loadAwareness(document.awareness, arrived.awareness);
-      // Left in its batch, the whole document would be sent to the first socket as a change.
-      document.flush?.();
+      const session = ownerOf(documentName);
+      if (session) fill(document, session.state);
     },
     async connected({ request, connection }) {
       ownerOf(connection.document.name)?.state.set(connection.document.name, {});
@@ -143,6 +142,20 @@ function extension(routes, keyOf) {
       if (ownerOf(documentName)?.isGone === false) throw new Error();
     },
   };
+}
+
+/**
+ * Makes a document one of its session's, and gives it what came for it.
+ * @param {Document} document
+ * @param {Documents} documents
+ */
+function fill(document, documents) {
+  const arrived = documents.get(document.name) ?? {};
+  documents.set(document.name, arrived);
+  if (arrived.update) applyUpdate(document, fromBase64(arrived.update));
+  loadAwareness(document.awareness, arrived.awareness);
+  // Left in its batch, the whole document would be sent to the first socket as a change.
+  document.flush?.();
 }
 
 /**

@@ -113,6 +113,11 @@ export class Routes {
         void this.#serve(request.url.slice(path.length + 1), request, other);
         return true;
       }
+      // A server that has only sockets would leave the host's check, and any probe, waiting for ever.
+      if (event === "request" && (isHealthCheck(request) || server.listenerCount("request") === 0)) {
+        respond(other, { status: header(request, "sojourn-session") ? 404 : 200 });
+        return true;
+      }
       this.#admit(request, () => interceptors[event]?.(request, other, head) || emit(event, ...details));
       return true;
     };
@@ -226,6 +231,11 @@ export class Routes {
       this.#byKey.delete(resident.session.key);
     }
   }
+}
+
+/** @param {IncomingMessage} request */
+function isHealthCheck(request) {
+  return request.url === "/sojourn-health" && !header(request, "sojourn-session");
 }
 
 /**

@@ -11,7 +11,7 @@ async function serve(t, configuration) {
   await reports(t);
   const server = new Server(configuration);
   movable(server, { keyOf: (name) => name.split(".")[0] });
-  return Object.assign(await host(t, server.httpServer, "book"), { documents: server.hocuspocus.documents });
+  return Object.assign(await host(t, server.httpServer, "book"), { hocuspocus: server.hocuspocus, documents: server.hocuspocus.documents });
 }
 
 test("a socket has several documents of its own session, and none of another", async (t) => {
@@ -49,6 +49,15 @@ test("a document outlasts its last client, and moves that find nobody in it", as
   (await c.connect("second")).send(login("book"));
   await until(() => c.documents.size > 0);
   assert.equal(c.documents.get("book").getText().toString(), "kept");
+});
+
+test("a document that the server opened before its session came gets the session's state", async (t) => {
+  const [a, b] = [await serve(t), await serve(t)];
+  await a.put();
+  (await a.hocuspocus.openDirectConnection("book")).document.getText().insert(0, "kept");
+  const { document } = await b.hocuspocus.openDirectConnection("book");
+  await b.put(await a.freeze());
+  assert.equal(document.getText().toString(), "kept");
 });
 
 test("a long name is read, and a message that is cut short has no type", () => {
