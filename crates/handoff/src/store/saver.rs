@@ -129,6 +129,7 @@ struct Schedule {
     give_up_at: Option<Duration>,
 }
 
+/// The saving of one copy of a session.
 pub struct Saver {
     saving: Saving,
     /// A factor for waits, so that many sessions do not all try again at once.
@@ -202,6 +203,7 @@ impl Saver {
         all.into_iter().flatten().filter(|time| *time > now).min()
     }
 
+    /// Takes the answer to an action. Poll afterwards.
     pub fn handle(&mut self, now: Duration, outcome: Outcome, view: &View) {
         match (outcome, self.stage.clone()) {
             (Outcome::Marked(outcome), _) => self.marked(now, outcome),
