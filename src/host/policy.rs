@@ -101,3 +101,49 @@ fn has_handshake<B>(request: &Request<B>) -> bool {
     is_engine_io(request.uri())
         || words.any(|word| HANDSHAKES.iter().any(|name| word.eq_ignore_ascii_case(name)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::SocketMode::{Reconnect, Resume};
+    use super::*;
+
+    fn says(mode: Option<SocketMode>, close_code: Option<u16>) -> SocketPolicy {
+        SocketPolicy { mode, close_code }
+    }
+
+    #[test]
+    fn saying_nothing_means_reconnect_only_where_the_request_names_a_handshake() {
+        for (target, subprotocols, mode) in [
+            ("/socket.io/?transport=websocket&EIO=4", "", Reconnect),
+            ("/", "graphql-transport-ws", Reconnect),
+            ("/", "graphql-ws", Reconnect),
+            ("/", "mqtt", Reconnect),
+            ("/", "mqttv3.1", Reconnect),
+            ("/", "chat, v12.stomp", Reconnect),
+            ("/rooms/mqtt?NEIO=4", "", Resume),
+            ("/", "bearer, eyJhmqttbGci", Resume),
+        ] {
+            let request = Request::get(target).header(SEC_WEBSOCKET_PROTOCOL, subprotocols);
+            let request = request.body(()).unwrap();
+            assert_eq!(says(None, None).mode_for(&request), mode, "{target} {subprotocols}");
+            assert_eq!(says(Some(Resume), None).mode_for(&request), Resume);
+        }
+    }
+
+    #[test]
+    fn either_side_can_ask_for_reconnect_and_the_flags_code_wins() {
+        let (resume, reconnect) =
+            (says(Some(Resume), Some(4000)), says(Some(Reconnect), Some(1001)));
+        assert_eq!(resume.with_servers(reconnect), says(Some(Reconnect), Some(4000)));
+        assert_eq!(reconnect.with_servers(resume), reconnect);
+        assert_eq!(says(None, None).with_servers(resume), resume);
+    }
+
+    #[test]
+    fn an_answer_that_makes_no_sense_is_named() {
+        for (name, value) in [(SOCKETS, "keep"), (CLOSE_CODE, "1006"), (CLOSE_CODE, "soon")] {
+            let headers = HeaderMap::from_iter([(name, value.parse().unwrap())]);
+            assert!(SocketPolicy::of_answer(&headers).unwrap_err().contains(value));
+        }
+    }
+}

@@ -18,6 +18,8 @@ mod events;
 mod output;
 mod pace;
 mod pings;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::time::Duration;
