@@ -9,6 +9,16 @@ pub type Catalogue =
 pub const SECONDS: &[f64] =
     &[0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
 
+/// A histogram's name ends with its unit.
+pub fn buckets(name: &str) -> Vec<f64> {
+    if name.ends_with("_bytes") {
+        // From 1 KiB to 1 GiB.
+        (0..=10).map(|step| 1024.0 * 4_f64.powi(step)).collect()
+    } else {
+        SECONDS.to_vec()
+    }
+}
+
 macro_rules! metrics {
     ($($field:ident: $kind:ident = $name:literal [$($label:ident),*] $help:literal;)*) => {
         pub struct Metrics {
@@ -43,7 +53,7 @@ macro_rules! metrics {
             &[$(($name, stringify!($kind), &[$(stringify!($label)),*], $help)),*];
     };
     (@new HistogramVec, $name:literal, $help:literal, $labels:expr) => {
-        HistogramVec::new(prometheus::HistogramOpts::new($name, $help).buckets($crate::metrics::SECONDS.to_vec()), $labels)
+        HistogramVec::new(prometheus::HistogramOpts::new($name, $help).buckets($crate::metrics::buckets($name)), $labels)
     };
     (@new $kind:ident, $name:literal, $help:literal, $labels:expr) => {
         $kind::new(prometheus::Opts::new($name, $help), $labels)
@@ -73,7 +83,7 @@ fn table(catalogue: Catalogue) -> String {
 }
 
 /// The manual's page of metrics.
-pub fn reference(operator: Catalogue, gateway: Catalogue) -> String {
+pub fn reference(operator: Catalogue, gateway: Catalogue, host: Catalogue) -> String {
     format!(
         "# Metrics\n\n<!-- Generated from the source by `make generate`. -->\n\n\
          No label ever holds a session's name. On Linux the usual `process_` metrics are there too. The chart\n\
@@ -85,8 +95,12 @@ pub fn reference(operator: Catalogue, gateway: Catalogue) -> String {
          `rate(sojourn_sampled_cost_total[1h]) / rate(sojourn_sampled_optimal_cost_total[1h])`.\n\
          Use a window that holds many moves: the optimum pays for each at another time than the pool does.\n\n\
          ## The gateway\n\n\
-         A gateway serves `/metrics` on its `--metrics-listen` address.\n\n{}",
+         A gateway serves `/metrics` on its `--metrics-listen` address.\n\n{}\n\
+         ## The host\n\n\
+         `sojourn host` serves `/metrics` if it is given `--metrics-listen`. The dashboard and the alerts go by the\n\
+         labels `namespace` and `pod`, which a PodMonitor adds.\n\n{}",
         table(operator),
         table(gateway),
+        table(host),
     )
 }

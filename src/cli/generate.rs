@@ -5,14 +5,18 @@ use std::path::Path;
 use anyhow::Context;
 
 use crate::api::{self, reference};
-use crate::{gateway, metrics, operator};
+use crate::{gateway, host, metrics, operator};
 
 fn files() -> anyhow::Result<Vec<(String, String)>> {
     let mut files = vec![
         ("docs/api.md".to_owned(), reference::markdown()?),
         (
             "docs/metrics.md".to_owned(),
-            metrics::reference(operator::metrics::CATALOGUE, gateway::metrics::CATALOGUE),
+            metrics::reference(
+                operator::metrics::CATALOGUE,
+                gateway::metrics::CATALOGUE,
+                host::metrics::CATALOGUE,
+            ),
         ),
     ];
     for crd in api::crds() {

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use nix::sys::signal::Signal;
 
 use super::process::Logging;
 use super::run::listen_address;
 use super::values::{duration, size};
-use crate::handoff::{Credential, Saving, Store};
-use crate::host::{self, Options, SocketMode, SocketPolicy, parse_close_code};
+use crate::handoff::{Saving, Store};
+use crate::host::{self, Options, SocketMode, SocketPolicy, parse_close_code, parse_stop_signal};
 use crate::relay::{Route, Routes};
 
 #[derive(Args)]
@@ -22,6 +23,9 @@ pub struct Host {
     /// Where the operator and other servers connect
     #[arg(long, value_name = "ADDR", default_value = ":7071", value_parser = listen_address)]
     handoff_listen: SocketAddr,
+    /// Where to serve /metrics, such as :7072 [default: nowhere]
+    #[arg(long, value_name = "ADDR", value_parser = listen_address)]
+    metrics_listen: Option<SocketAddr>,
     /// The file that holds the pool's handoff token
     #[arg(long, value_name = "FILE", default_value = "/var/run/sojourn/token")]
     token_file: PathBuf,
@@ -46,6 +50,12 @@ pub struct Host {
     /// How long the server may take to listen
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
     start_timeout: Duration,
+    /// How long the server may answer nothing before the operator is told that it hangs
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
+    health_timeout: Duration,
+    /// The image's STOPSIGNAL, if that is not SIGTERM or SIGQUIT
+    #[arg(long, value_name = "SIGNAL", value_parser = parse_stop_signal)]
+    stop_signal: Option<Signal>,
     /// How long a move waits for a request that is under way
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration)]
     request_grace: Duration,
@@ -73,7 +83,10 @@ impl Host {
         let status = host::run(Options {
             listen: self.listen,
             handoff_listen: self.handoff_listen,
-            credential: Credential::file(self.token_file),
+            metrics_listen: self.metrics_listen,
+            token_file: self.token_file,
+            health_timeout: self.health_timeout,
+            stop_signal: self.stop_signal,
             routes: Routes(self.route),
             server_port: self.server_port,
             start_timeout: self.start_timeout,

@@ -2,21 +2,23 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode;
 use tokio::sync::Notify;
 
+use super::workers::{PROBE_PATH, Workers};
 use crate::handoff::relayed::ORIGIN;
-use crate::relay::http::tidy_answer;
+use crate::relay::http::{FENCE, KEY, SESSION, encode, tidy_answer};
 use crate::relay::{Client, SendError};
 
 /// Less than any common server keeps an idle connection.
@@ -25,6 +27,7 @@ const DELETE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Of an answer that is not a state.
 pub const MAX_ANSWER: usize = 64 << 10;
 const PREFIX: &str = "/sojourn-";
+const TRIAL_SESSION: &str = "sojourn-trial";
 
 pub fn secret_path() -> String {
     format!("{PREFIX}{:032x}", rand::random::<u128>())
@@ -34,8 +37,16 @@ pub fn secret_path() -> String {
 #[derive(Debug, thiserror::Error)]
 #[error("{method} $SOJOURN_STATE_PATH/{{name}} {problem}. {}", cure(.method))]
 pub struct RouteError {
-    pub method: Method,
-    pub problem: String,
+    method: Method,
+    problem: String,
+    /// If the problem is the status of the answer.
+    pub status: Option<StatusCode>,
+}
+
+impl RouteError {
+    pub fn new(method: Method, problem: impl Into<String>) -> Self {
+        Self { method, problem: problem.into(), status: None }
+    }
 }
 
 fn cure(method: &Method) -> &'static str {
@@ -52,22 +63,31 @@ fn cure(method: &Method) -> &'static str {
 }
 
 pub struct Backend {
+    pub workers: Workers,
     client: Client,
     address: Authority,
     state_path: String,
     /// The names that the server has, or is being given, or is being told to forget.
     names: Mutex<HashSet<String>>,
     name_freed: Notify,
+    has_given_a_state: AtomicBool,
+    began: Instant,
+    /// When the server last answered, in milliseconds since `began`.
+    heard_at: AtomicU64,
 }
 
 impl Backend {
     pub fn new(port: u16) -> anyhow::Result<Self> {
         Ok(Self {
+            workers: Workers::new(port),
             client: Client::new(KEEP_ALIVE),
             address: format!("127.0.0.1:{port}").parse()?,
             state_path: secret_path(),
             names: Mutex::default(),
             name_freed: Notify::new(),
+            has_given_a_state: AtomicBool::new(false),
+            began: Instant::now(),
+            heard_at: AtomicU64::new(0),
         })
     }
 
@@ -106,11 +126,37 @@ impl Backend {
         Ok(response)
     }
 
-    fn send(
-        &self,
-        request: Request<Body>,
-    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
-        self.client.send(&self.address, request)
+    async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, SendError> {
+        let answer = self.client.send(&self.address, request).await;
+        // Even a server that hangs up on a request is running.
+        if !matches!(answer, Err(SendError::NotSent(_))) {
+            self.heard_at.store(self.began.elapsed().as_millis() as u64, Ordering::Relaxed);
+        }
+        answer
+    }
+
+    /// How long it is since the server answered anything.
+    pub fn silence(&self) -> Duration {
+        let heard_at = Duration::from_millis(self.heard_at.load(Ordering::Relaxed));
+        self.began.elapsed().saturating_sub(heard_at)
+    }
+
+    pub fn has_sessions(&self) -> bool {
+        !self.names.lock().is_empty()
+    }
+
+    /// Asks for a path that need not exist. It fails only if the server takes no connection.
+    pub async fn probe(&self) -> Result<(), SendError> {
+        let mut request = Request::new(Body::empty());
+        *request.uri_mut() = Uri::from_static(PROBE_PATH);
+        // A server with one thread would serve nobody else while the connection stayed open.
+        request.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        match self.send(request).await {
+            Ok(answer) => drop(read_answer(answer).await),
+            Err(error @ SendError::NotSent(_)) => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
     }
 
     /// Calls a state route, and requires a 2xx.
@@ -121,29 +167,40 @@ impl Backend {
         headers: HeaderMap,
         body: Body,
     ) -> Result<Response<Incoming>, RouteError> {
-        let problem = match self
-            .request(&method, &format!("{}/{name}", self.state_path), headers, body)
-            .await
-        {
-            Ok(response) if response.status().is_success() => return Ok(response),
-            Ok(response) if method == Method::DELETE && response.status() == StatusCode::GONE => {
-                return Ok(response);
+        let path = format!("{}/{name}", self.state_path);
+        let response = match self.request(&method, &path, headers, body).await {
+            Ok(response) => response,
+            Err(cause) => {
+                return Err(RouteError::new(method, format!("got no HTTP answer ({cause})")));
             }
-            Ok(response) => {
-                let (status, body) = (response.status(), read_answer(response).await);
-                let text =
-                    String::from_utf8_lossy(&body).replace(&self.state_path, "$SOJOURN_STATE_PATH");
-                let missing = matches!(status.as_u16(), 404 | 405 | 501)
-                    .then_some(", so the route may be missing");
-                format!(
-                    "answered {status}{} ({:?})",
-                    missing.unwrap_or_default(),
-                    text[..text.floor_char_boundary(120)].trim()
-                )
-            }
-            Err(cause) => format!("got no HTTP answer ({cause})"),
         };
-        Err(RouteError { method, problem })
+        let status = response.status();
+        if status.is_success() && method == Method::GET {
+            self.has_given_a_state.store(true, Ordering::Relaxed);
+        }
+        if status.is_success() || method == Method::DELETE && status == StatusCode::GONE {
+            return Ok(response);
+        }
+        let body = read_answer(response).await;
+        let text = String::from_utf8_lossy(&body).replace(&self.state_path, "$SOJOURN_STATE_PATH");
+        let excerpt = text[..text.floor_char_boundary(120)].trim();
+        let hint = match status.as_u16() {
+            404 | 405 | 501 => ", so the route may be missing",
+            _ => "",
+        };
+        let problem = format!("answered {status}{hint} ({excerpt:?})");
+        Err(RouteError { method, problem, status: Some(status) })
+    }
+
+    /// Whether the server can give a state at all. If it never has, it is tried on an empty session.
+    pub async fn find_get_route(self: &Arc<Self>) -> bool {
+        if self.has_given_a_state.load(Ordering::Relaxed) {
+            return true;
+        }
+        let mut lease = self.lease(TRIAL_SESSION, TRIAL_SESSION, 0).await;
+        lease.is_made = true;
+        let call = |method| self.call(method, TRIAL_SESSION, lease.headers.clone(), Body::empty());
+        call(Method::PUT).await.is_ok() && call(Method::GET).await.is_ok()
     }
 
     /// Whether a path that cannot be a route is answered with `state` too.
@@ -185,7 +242,12 @@ impl Backend {
     }
 
     /// Waits until the server has forgotten any earlier session of this name.
-    pub async fn lease(self: &Arc<Self>, name: &str, headers: HeaderMap) -> Lease {
+    pub async fn lease(self: &Arc<Self>, name: &str, key: &str, fence: u64) -> Lease {
+        let headers = HeaderMap::from_iter([
+            (SESSION, encode(name)),
+            (KEY, encode(key)),
+            (FENCE, fence.into()),
+        ]);
         loop {
             let freed = self.name_freed.notified();
             if self.names.lock().insert(name.to_owned()) {
@@ -219,20 +281,13 @@ pub struct Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let (backend, name, headers) = (
-            self.backend.clone(),
-            std::mem::take(&mut self.name),
-            std::mem::take(&mut self.headers),
-        );
+        let backend = self.backend.clone();
+        let name = std::mem::take(&mut self.name);
+        let headers = std::mem::take(&mut self.headers);
         let is_made = self.is_made;
         tokio::spawn(async move {
             let delete = backend.call(Method::DELETE, &name, headers, Body::empty());
-            let late = |_| {
-                Err(RouteError {
-                    method: Method::DELETE,
-                    problem: "did not answer in time".to_owned(),
-                })
-            };
+            let late = |_| Err(RouteError::new(Method::DELETE, "did not answer in time"));
             if is_made
                 && let Err(error) =
                     tokio::time::timeout(DELETE_TIMEOUT, delete).await.unwrap_or_else(late)

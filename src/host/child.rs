@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::Context;
 use futures::StreamExt;
@@ -17,6 +18,10 @@ const HANDLED: [Signal; 8] = {
     [SIGCHLD, SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGWINCH]
 };
 
+/// Once the server's first process has stopped, for the rest of its group.
+const STRAGGLERS: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(20);
+
 pub enum News {
     /// With the status that a shell would report.
     Exited(i32),
@@ -27,12 +32,19 @@ pub enum News {
 pub struct Child {
     pid: Pid,
     signals: SelectAll<BoxStream<'static, Signal>>,
-    interrupted: bool,
+    /// The image's own way to ask for a stop, besides the usual ones.
+    stop_signal: Option<Signal>,
+    /// The first signal that asked for a stop.
+    asked_with: Option<Signal>,
 }
 
 impl Child {
     /// Call this on the main thread: the server is killed when the thread that started it ends.
-    pub fn start(command: &[OsString], environment: &[(&str, String)]) -> anyhow::Result<Self> {
+    pub fn start(
+        command: &[OsString],
+        environment: &[(&str, String)],
+        stop_signal: Option<Signal>,
+    ) -> anyhow::Result<Self> {
         let mut signals = SelectAll::new();
         for kind in HANDLED {
             let mut received = signal(SignalKind::from_raw(kind as i32))?;
@@ -45,7 +57,7 @@ impl Child {
         process.args(["become-server", "--"]).args(command).envs(environment.iter().cloned());
         // In a group of its own, so that a terminal's Ctrl-C reaches the host alone.
         let id = process.process_group(0).spawn().context("cannot start the server")?.id();
-        Ok(Self { pid: Pid::from_raw(id.try_into()?), signals, interrupted: false })
+        Ok(Self { pid: Pid::from_raw(id.try_into()?), signals, stop_signal, asked_with: None })
     }
 
     /// Passes signals on and reaps orphans meanwhile.
@@ -53,13 +65,15 @@ impl Child {
         loop {
             match self.signals.select_next_some().await {
                 Signal::SIGCHLD => {
-                    if let Some(status) = self.reap() {
+                    let own = reap().into_iter().find(|(pid, _)| *pid == self.pid);
+                    if let Some((_, status)) = own {
                         return News::Exited(status);
                     }
                 }
-                Signal::SIGTERM => return News::AskedToStop,
                 // A second Ctrl-C does not wait for the sessions.
-                Signal::SIGINT if !std::mem::replace(&mut self.interrupted, true) => {
+                Signal::SIGINT if self.asked_with.is_some() => drop(kill(self.pid, Signal::SIGINT)),
+                signal if self.is_stop_signal(signal) => {
+                    self.asked_with.get_or_insert(signal);
                     return News::AskedToStop;
                 }
                 other => drop(kill(self.pid, other)),
@@ -67,29 +81,63 @@ impl Child {
         }
     }
 
-    /// Sends SIGTERM and waits. Dying of that is a success.
-    pub async fn stop(&mut self) -> i32 {
-        let _ = killpg(self.pid, Signal::SIGTERM);
-        loop {
-            if let News::Exited(status) = self.news().await {
-                return if status == killed_by(Signal::SIGTERM) { 0 } else { status };
-            }
-        }
+    fn is_stop_signal(&self, signal: Signal) -> bool {
+        matches!(signal, Signal::SIGTERM | Signal::SIGINT | Signal::SIGQUIT)
+            || self.stop_signal == Some(signal)
     }
 
-    fn reap(&self) -> Option<i32> {
-        let mut own = None;
-        loop {
-            match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
-                Ok(WaitStatus::Exited(pid, status)) if pid == self.pid => own = Some(status),
-                Ok(WaitStatus::Signaled(pid, signal, _)) if pid == self.pid => {
-                    own = Some(killed_by(signal))
-                }
-                Ok(WaitStatus::StillAlive) | Err(_) => return own,
-                Ok(_) => {}
+    /// Passes the request to stop on, and waits. Dying of that signal is a success.
+    pub async fn stop(&mut self) -> i32 {
+        let signal = match self.asked_with {
+            None | Some(Signal::SIGINT) => self.stop_signal.unwrap_or(Signal::SIGTERM),
+            Some(signal) => signal,
+        };
+        let failure = |status| if status == killed_by(signal) { 0 } else { status };
+        let _ = killpg(self.pid, signal);
+        let mut status = loop {
+            if let News::Exited(status) = self.news().await {
+                break failure(status);
             }
+        };
+        // A shell dies of the signal at once, while the server that it started is still shutting down.
+        let stragglers = async {
+            while killpg(self.pid, None).is_ok() {
+                tokio::time::sleep(POLL).await;
+                for (_, orphans) in reap() {
+                    if status == 0 {
+                        status = failure(orphans);
+                    }
+                }
+            }
+        };
+        if tokio::time::timeout(STRAGGLERS, stragglers).await.is_err() {
+            tracing::warn!("killing what is left of the server's processes");
+        }
+        status
+    }
+}
+
+/// The children that have ended, each with the status that a shell would report.
+fn reap() -> Vec<(Pid, i32)> {
+    let mut ended = Vec::new();
+    loop {
+        match waitpid(None, Some(WaitPidFlag::WNOHANG)) {
+            Ok(WaitStatus::Exited(pid, status)) => ended.push((pid, status)),
+            Ok(WaitStatus::Signaled(pid, signal, _)) => ended.push((pid, killed_by(signal))),
+            Ok(WaitStatus::StillAlive) | Err(_) => return ended,
+            Ok(_) => {}
         }
     }
+}
+
+pub fn parse_stop_signal(text: &str) -> Result<Signal, String> {
+    let choices = &HANDLED[1..];
+    let name = text.to_uppercase();
+    let is_named = |signal: &&Signal| signal.as_str()[3..] == *name.trim_start_matches("SIG");
+    choices.iter().find(is_named).copied().ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|signal| signal.as_str()).collect();
+        format!("give one of {}", names.join(", "))
+    })
 }
 
 impl Drop for Child {

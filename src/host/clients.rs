@@ -2,11 +2,14 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode};
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tracing::Instrument;
 
 use super::answers::{misdirected, unanswered};
@@ -19,6 +22,10 @@ use crate::handoff::relayed::UID;
 use crate::handoff::{Handle, Host, Relayed};
 use crate::relay::Routes;
 use crate::relay::http::{self as relay, SESSION, plain};
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+/// Once one end of a tunnel has closed, for the other to do so.
+const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Clients {
     pub host: Host<Server>,
@@ -40,9 +47,11 @@ impl Clients {
         let headers = &mut head.headers;
         let relayed = session.as_ref().and_then(|session| Relayed::new(headers, session));
         // Only a gateway knows the UID by which the session was found, and it has checked the rest.
-        let is_trusted = headers.remove(UID).is_some();
+        let is_trusted = headers.remove(UID).is_some() && session.is_some();
         let is_socket = relay::remove_hop_headers(headers);
-        if !is_trusted {
+        if is_trusted {
+            keep_last_forwarded_for(headers);
+        } else {
             relay::remove_where(headers, relay::is_sojourns);
             relay::add_forwarded_for(headers, peer);
         }
@@ -94,13 +103,31 @@ impl Clients {
         };
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let server = hyper::upgrade::on(&mut response);
-            tokio::spawn(async {
-                let (client, server) = tokio::try_join!(client, server).ok()?;
-                tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(server))
-                    .await
-                    .ok()
-            });
+            tokio::spawn(tunnel(client, server));
         }
         response.map(Body::new)
     }
+}
+
+/// A gateway before release 0.3.0 sends the client's own lines, and then the whole chain.
+fn keep_last_forwarded_for(headers: &mut HeaderMap) {
+    if let Some(chain) = headers.get_all(FORWARDED_FOR).iter().next_back().cloned() {
+        headers.insert(FORWARDED_FOR, chain);
+    }
+}
+
+/// Carries a WebSocket that belongs to no session, until either end has gone.
+async fn tunnel(client: OnUpgrade, server: OnUpgrade) {
+    let Ok((client, server)) = tokio::try_join!(client, server) else { return };
+    let (from_client, to_client) = tokio::io::split(TokioIo::new(client));
+    let (from_server, to_server) = tokio::io::split(TokioIo::new(server));
+    let up = std::pin::pin!(carry(from_client, to_server));
+    let down = std::pin::pin!(carry(from_server, to_client));
+    let ((), other) = futures::future::select(up, down).await.factor_first();
+    drop(tokio::time::timeout(LINGER, other).await);
+}
+
+async fn carry(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) {
+    drop(tokio::io::copy(&mut from, &mut to).await);
+    drop(to.shutdown().await);
 }

@@ -143,6 +143,10 @@ impl<'a> Exchange<'a> {
     ) -> Result<Result<Response<Incoming>, SendError>, NotHere> {
         let state = self.session.state();
         state.stamp(request.headers_mut(), self.guard.as_ref().map(Guard::fence));
+        if self.session.holds_replies() {
+            // An early answer such as a 103 would reach the client through these, ahead of any save.
+            request.extensions_mut().clear();
+        }
         let answer = self.during(state.backend().relay(request)).await?;
         if let Ok(response) = &answer {
             let is_error = response.status().as_u16() >= 400;
@@ -285,17 +289,19 @@ impl<'a> Exchange<'a> {
     fn touch(&mut self) -> u64 {
         self.is_touched = true;
         match self.outcome {
-            Outcome::Error | Outcome::Unanswered | Outcome::Success => {
-                self.session.touch(self.changes)
-            }
+            Outcome::Error | Outcome::Unanswered => self.session.touch_after_error(self.changes),
+            Outcome::Success => self.session.touch(self.changes),
         }
     }
 }
 
 impl Drop for Exchange<'_> {
     fn drop(&mut self) {
-        if !self.is_touched {
-            self.touch();
+        match self.outcome {
+            _ if self.is_touched => {}
+            // Its client has gone, and the server may yet carry it out.
+            Outcome::Unanswered if self.changes => drop(self.session.touch(true)),
+            _ => drop(self.touch()),
         }
     }
 }

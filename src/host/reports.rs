@@ -1,16 +1,23 @@
 //! `$SOJOURN_REPORT_URL`, where the server says what its traffic does not show.
 
+use std::time::Duration;
+
 use axum::Router;
 use axum::extract::{Path, State};
 use axum::routing::post;
 use bytes::Bytes;
 use http::StatusCode;
 use serde::Deserialize;
+use tokio::time::timeout;
 
 use super::policy::check_close_code;
 use super::server::Server;
-use crate::handoff::Host;
+use super::session::Session;
 use crate::handoff::relayed::RESERVED;
+use crate::handoff::{Handle, Host};
+
+/// How long a report of the end waits for the store.
+const REMOVAL_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -75,11 +82,28 @@ async fn take(
     if let Some(Close { connection, code, reason }) = &report.close {
         session.state().sockets.close(connection.as_deref(), *code, reason);
     }
-    if report.finished && !session.finish() {
-        return Err((
-            StatusCode::CONFLICT,
-            "the session is being moved: its next server can end it\n".to_owned(),
-        ));
+    if report.finished {
+        finish(&session).await.map_err(|(status, cause)| (status, format!("{cause}\n")))?;
     }
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// The end is confirmed only once it is stored, or a crash could bring the session back.
+async fn finish(session: &Handle<Session>) -> Result<(), (StatusCode, &'static str)> {
+    if !session.finish() {
+        return Err((
+            StatusCode::CONFLICT,
+            "the session is being moved: its next server can end it",
+        ));
+    }
+    match timeout(REMOVAL_TIMEOUT, session.removed()).await {
+        Ok(Ok(())) => Ok(()),
+        Ok(Err(_)) => {
+            Err((StatusCode::CONFLICT, "the session has another owner, which can end it"))
+        }
+        Err(_) => Err((
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the store has not taken the end yet, so the session may come back. The host goes on trying",
+        )),
+    }
 }

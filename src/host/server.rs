@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::backend::Backend;
+use super::metrics::Metrics;
 use super::policy::SocketPolicy;
 use super::session::Session;
-use crate::handoff::{Application, BoxError, Handle, SessionInfo, StateStream};
-use crate::relay::http::{FENCE, KEY, SESSION, encode};
+use crate::handoff::{Application, BoxError, Handle, Notice, SessionInfo, StateStream};
 
 /// For a PUT that nobody waits for any more to end, so that the DELETE comes after it.
 const ABANDONED_PUT: Duration = Duration::from_secs(5);
@@ -20,6 +21,11 @@ pub struct Server {
     pub backend: Arc<Backend>,
     /// What the flags say.
     pub policy: SocketPolicy,
+    pub metrics: Arc<Metrics>,
+    /// Fires when an operator first calls.
+    pub called: CancellationToken,
+    /// For the sessions that the server turns out to have lost.
+    pub lost: mpsc::UnboundedSender<Handle<Session>>,
 }
 
 impl Application for Server {
@@ -46,12 +52,7 @@ impl Application for Server {
         session: &SessionInfo,
         state: StateStream,
     ) -> Result<Session, BoxError> {
-        let headers = [
-            (SESSION, encode(&session.name)),
-            (KEY, encode(&session.key)),
-            (FENCE, session.fence.0.into()),
-        ];
-        let lease = self.backend.lease(&session.name, headers.into_iter().collect()).await;
+        let lease = self.backend.lease(&session.name, &session.key, session.fence.0).await;
         let abandoned = CancellationToken::new();
         let _when_dropped = abandoned.clone().drop_guard();
         let put = Session::put(lease, session.clone(), state, self.policy);
@@ -73,12 +74,21 @@ impl Application for Server {
     }
 
     fn installed(&self, handle: Handle<Session>) {
+        let lost = self.lost.clone();
         tokio::spawn(async move {
             tokio::select! {
                 _ = handle.departed() => {}
                 () = start_timers_when_open(&handle) => {}
+                () = handle.state().until_lost() => drop(lost.send(handle.clone())),
             }
         });
+    }
+
+    fn noticed(&self, notice: Notice) {
+        if notice == Notice::Called {
+            self.called.cancel();
+        }
+        self.metrics.count(notice);
     }
 }
 

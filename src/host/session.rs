@@ -6,25 +6,23 @@ use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response};
-use hyper::body::{Body as _, Incoming};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use tokio::sync::{Notify, OnceCell};
+use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
-use super::backend::{self, Backend, Lease, RouteError};
+use super::backend::{Backend, Lease, RouteError};
 use super::digest::{self, Digesting};
 use super::policy::{SocketMode, SocketPolicy};
 use super::socket::{Barrier, Comparison};
 use super::sockets::Sockets;
+use super::state::{FREEZING, Remote};
 use crate::handoff::{BoxError, Fence, SessionInfo, StateStream};
 use crate::relay::http::{FENCE, KEY, SESSION};
 
 const MESSAGES: HeaderName = HeaderName::from_static("sojourn-messages");
 const PARAMETERS: HeaderName = HeaderName::from_static("sojourn-parameters");
-const FREEZING: HeaderName = HeaderName::from_static("sojourn-freezing");
-const PAUSED: HeaderName = HeaderName::from_static("sojourn-paused");
 
 /// For the POST that starts a session's timers.
 const POST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,16 +34,13 @@ const SLOW_GET: Duration = Duration::from_secs(5);
 pub struct Session {
     pub policy: SocketPolicy,
     pub sockets: Arc<Sockets>,
-    lease: Lease,
+    remote: Remote,
     key: String,
     fence: AtomicU64,
-    /// What the server answered to the PUT.
-    put_answer: Bytes,
     /// WebSocket messages since the PUT.
     delivered: AtomicU64,
     /// A socket has ended, so the server may never handle that many.
     is_count_in_doubt: AtomicBool,
-    paused: Notify,
     /// Of the state that the last move took.
     digest: Arc<Mutex<Option<u64>>>,
     comparison: OnceCell<Comparison>,
@@ -54,38 +49,30 @@ pub struct Session {
 impl Session {
     /// Has the server make the session.
     pub async fn put(
-        mut lease: Lease,
+        lease: Lease,
         info: SessionInfo,
         state: StateStream,
         flags: SocketPolicy,
     ) -> Result<Self, BoxError> {
         let mut headers = lease.headers.clone();
         headers.insert(PARAMETERS, parameters(&info)?);
-        lease.is_made = true;
-        let answer =
-            lease.backend.call(Method::PUT, &lease.name, headers, Body::new(state)).await?;
-        let servers = SocketPolicy::of_answer(answer.headers())
-            .map_err(|problem| RouteError { method: Method::PUT, problem })?;
+        let (remote, answer) = Remote::put(lease, headers, state).await?;
+        let servers = SocketPolicy::of_answer(&answer)
+            .map_err(|problem| RouteError::new(Method::PUT, problem))?;
         static FIRST: Once = Once::new();
         FIRST.call_once(|| {
             let server_says = servers.mode.map_or("nothing", SocketMode::name);
             tracing::info!(server_says, "what the server says of its sockets");
         });
-        let paused = Notify::new();
-        if answer.headers().contains_key(PAUSED) {
-            paused.notify_one();
-        }
         tracing::debug!(key = info.key, "the server has the session");
         Ok(Self {
             policy: flags.with_servers(servers),
             sockets: Arc::default(),
-            lease,
+            remote,
             key: info.key,
             fence: info.fence.0.into(),
-            put_answer: backend::read_answer(answer).await,
             delivered: AtomicU64::new(0),
             is_count_in_doubt: AtomicBool::new(false),
-            paused,
             digest: Arc::default(),
             comparison: OnceCell::new(),
         })
@@ -96,7 +83,7 @@ impl Session {
     }
 
     pub fn backend(&self) -> &Backend {
-        &self.lease.backend
+        &self.remote.lease.backend
     }
 
     pub fn count_delivered(&self, messages: u64) {
@@ -109,12 +96,18 @@ impl Session {
 
     /// Ends when the server has said that it has stopped the session's timers.
     pub async fn until_paused(&self) {
-        self.paused.notified().await;
+        self.remote.paused.notified().await;
+    }
+
+    /// Ends when the server turns out not to have the session any more.
+    pub async fn until_lost(&self) {
+        self.remote.lost.cancelled().await;
     }
 
     pub async fn start_timers(&self, fence: Fence) {
         let headers = self.headers(Some(fence));
-        let post = self.backend().call(Method::POST, &self.lease.name, headers, Body::empty());
+        let post =
+            self.backend().call(Method::POST, &self.remote.lease.name, headers, Body::empty());
         if let Ok(Err(error)) = timeout(POST_TIMEOUT, post).await {
             self.warn(&error);
         }
@@ -124,7 +117,7 @@ impl Session {
     pub fn stamp(&self, headers: &mut HeaderMap, fence: Option<Fence>) {
         let fence = fence.map_or(0, |fence| fence.0);
         for name in [SESSION, KEY] {
-            headers.insert(name.clone(), self.lease.headers[name].clone());
+            headers.insert(name.clone(), self.remote.lease.headers[name].clone());
         }
         headers.insert(FENCE, self.fence.fetch_max(fence, Ordering::Relaxed).max(fence).into());
     }
@@ -166,48 +159,19 @@ impl Session {
                     "has not answered for {} s. If it waits for Sojourn-Messages ({delivered}), count every message since the PUT, even one that fails",
                     SLOW_GET.as_secs()
                 );
-                self.warn(&RouteError { method: Method::GET, problem });
+                self.warn(&RouteError::new(Method::GET, problem));
                 state.await
             }
         }
     }
 
     async fn state(&self, messages: u64, is_freezing: bool) -> Result<StateStream, RouteError> {
-        let (Lease { backend, name, .. }, mut headers) = (&self.lease, self.headers(None));
+        let mut headers = self.headers(None);
         headers.insert(MESSAGES, messages.into());
         if is_freezing {
             headers.insert(FREEZING, HeaderValue::from_static("true"));
         }
-        let answer = backend.call(Method::GET, name, headers, Body::empty()).await?;
-        if answer.headers().contains_key(PAUSED) {
-            self.paused.notify_one();
-        }
-        self.unless_catch_all(answer).await
-    }
-
-    /// A server with no state routes that answers 200 to everything would lose every state, silently.
-    async fn unless_catch_all(
-        &self,
-        answer: Response<Incoming>,
-    ) -> Result<StateStream, RouteError> {
-        let size = answer.body().size_hint().exact();
-        if self.put_answer.is_empty() || size != Some(self.put_answer.len() as u64) {
-            return Ok(StateStream::new(answer.into_body()));
-        }
-        let failed = |problem| RouteError { method: Method::GET, problem };
-        let state = StateStream::new(answer.into_body())
-            .bytes()
-            .await
-            .map_err(|error| failed(format!("broke off ({error})")))?;
-        let Lease { backend, name, .. } = &self.lease;
-        if state == self.put_answer
-            && backend.answers_anything_with(&state, name, self.headers(None)).await
-        {
-            return Err(failed(
-                "gets the same answer as any other path, so the route is missing".to_owned(),
-            ));
-        }
-        Ok(state.into())
+        self.remote.get(headers).await
     }
 
     /// Once the session has left and its sockets are drained: whether the server's state is still
@@ -226,7 +190,7 @@ impl Session {
             return Comparison::Same;
         }
         tracing::warn!(
-            session = self.lease.name,
+            session = self.remote.lease.name,
             "the session went on changing after GET $SOJOURN_STATE_PATH/{{name}} had answered, and those changes are lost. \
              A server that handles messages asynchronously has to wait for Sojourn-Messages, and one with timers has to pause them"
         );
@@ -234,7 +198,7 @@ impl Session {
     }
 
     fn warn(&self, error: &RouteError) {
-        tracing::warn!(session = self.lease.name, "{error}");
+        tracing::warn!(session = self.remote.lease.name, "{error}");
     }
 }
 
