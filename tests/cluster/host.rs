@@ -1,5 +1,8 @@
 //! `sojourn host`, with servers that were not written for it and servers that are awkward.
 
+mod answers;
+mod believing;
+mod process;
 mod sockets;
 
 use futures::{SinkExt, StreamExt};
@@ -41,6 +44,15 @@ async fn move_room(space: &Space) {
 
 async fn get(host: &RoomServer, path: &str) -> (u16, String) {
     text(http().get(format!("http://{}{path}", host.address()))).await
+}
+
+async fn post(host: &RoomServer, path: &str, body: &str) -> (u16, String) {
+    text(http().post(format!("http://{}{path}", host.address())).body(body.to_owned())).await
+}
+
+/// The flag for a store in a folder.
+fn files(space: &Space) -> String {
+    format!("--store=file://{}", space.file("saves").display())
 }
 
 pub async fn text(request: reqwest::RequestBuilder) -> (u16, String) {

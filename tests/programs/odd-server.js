@@ -79,6 +79,7 @@ async function client(request, response) {
   if (request.url === "/pid") return response.end(String(process.pid));
   if (request.url === "/exit") process.exit(7);
   if (request.url === "/orphan") return spawn("sh", ["-c", "sleep 0.2 &"]).on("exit", () => response.end());
+  if (action === "raw-headers") return response.end(request.rawHeaders.join("\n"));
   if (action === "headers" || !room) return response.end(JSON.stringify(request.headers));
   if (action === "report") return response.writeHead((await fetch(`${SOJOURN_REPORT_URL}/${name}`, { method: "POST", body: await buffer(request) })).status).end();
   if (action === "echo") return request.pipe(response);
@@ -156,6 +157,13 @@ new WebSocketServer({ server, verifyClient, handleProtocols: (offered) => [...of
 });
 
 process.on("SIGHUP", () => console.log("the server had SIGHUP"));
+for (const signal of flaw === "stops-slowly" ? ["SIGTERM", "SIGQUIT", "SIGUSR2"] : []) {
+  process.on(signal, async () => {
+    await sleep(300);
+    console.log(`the server has shut down after ${signal}`);
+    process.exit(0);
+  });
+}
 if (flaw === "never-listens") setInterval(() => {}, 1000);
 else if (flaw?.startsWith("workers-") && cluster.isPrimary) {
   // What pm2 does in its cluster mode.
