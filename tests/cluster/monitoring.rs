@@ -27,6 +27,9 @@ async fn every_query_of_the_dashboard_and_the_rules_works_in_prometheus() {
     let gateway = space.gateway(&[]).await;
     let _socket = connect(&gateway.socket_url("room-0")).await;
     http().get(format!("http://{}/", gateway.address)).send().await.unwrap();
+    let host = hosted(&[&format!("--metrics-listen={}:17092", gateway.ip)], &hub());
+    let token = space.token_file().await;
+    let _host = RoomServer::start(&space, "host", loopback(), &token, &borrowed(&host)).await;
     let (_prometheus, url) =
         prometheus(&space, &operator, &gateway, &format!("{}:17090", loopback())).await;
     let ask = async |query: &str| {

@@ -158,3 +158,34 @@ tests:
       - expr: count(ALERTS{alertstate="firing", alertname="SojournFallingBehind"})
         eval_time: 17m
         exp_samples: [{labels: "{}", value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_host_save_failures_total{namespace="games",pod="rooms-1"}', values: 0 0 1x7 30+30x30}
+    alert_rule_test:
+      - {alertname: SojournSavesFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournSavesFailing
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {namespace: games, pod: rooms-1, severity: critical}
+            exp_annotations: {summary: "games/rooms-1 keeps failing to save its sessions."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_host_held_reply_seconds_count{namespace="games",pod="rooms-1"}', values: 0+100x40}
+      - {series: 'sojourn_host_held_reply_seconds_sum{namespace="games",pod="rooms-1"}', values: 0+2x9 318+300x30}
+    alert_rule_test:
+      - {alertname: SojournRepliesHeld, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournRepliesHeld
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {namespace: games, pod: rooms-1, severity: warning}
+            exp_annotations: {summary: "Replies of games/rooms-1 wait over a second for their saves."}
+  - interval: 1m
+    input_series:
+      - {series: 'sojourn_host_server_healthy{namespace="games",pod="rooms-1"}', values: 1x9 0x30}
+    alert_rule_test:
+      - {alertname: SojournServerHangs, eval_time: 9m, exp_alerts: []}
+      - alertname: SojournServerHangs
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {namespace: games, pod: rooms-1, severity: critical}
+            exp_annotations: {summary: "The server in games/rooms-1 answers nothing."}

@@ -107,17 +107,19 @@ impl Metrics {
 }
 
 /// A Prometheus that scrapes `operator` and `gateway` every second and has the chart's rules; and its URL.
+/// It looks for a host's metrics beside the gateway's, on port 17092.
 pub async fn prometheus(
     space: &Space,
     operator: &Operator,
     gateway: &Gateway,
     address: &str,
 ) -> (Process, String) {
+    let host = json!({ "targets": [format!("{}:17092", gateway.ip)], "labels": { "namespace": space.name, "pod": "host" } });
     let gateway = json!({ "targets": [format!("{}:17091", gateway.ip)], "labels": { "namespace": space.name } });
     let config = json!({
         "global": { "scrape_interval": "1s", "evaluation_interval": "1s" },
         "rule_files": [checkout("deploy/chart/files/rules.yaml")],
-        "scrape_configs": [{ "job_name": "sojourn", "static_configs": [{ "targets": [operator.url.trim_start_matches("http://")] }, gateway] }],
+        "scrape_configs": [{ "job_name": "sojourn", "static_configs": [{ "targets": [operator.url.trim_start_matches("http://")] }, gateway, host] }],
     });
     std::fs::write(space.file("prometheus.yaml"), config.to_string()).unwrap();
     let mut command = space.command("prometheus");

@@ -76,3 +76,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps losing its watches, so its view of the cluster is old."
+      - alert: SojournSavesFailing
+        expr: sum by (namespace, pod) (increase(sojourn_host_save_failures_total[2m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} keeps failing to save its sessions."
+      - alert: SojournRepliesHeld
+        expr: >-
+          sum by (namespace, pod) (rate(sojourn_host_held_reply_seconds_sum[5m]))
+          / sum by (namespace, pod) (rate(sojourn_host_held_reply_seconds_count[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Replies of {{ $labels.namespace }}/{{ $labels.pod }} wait over a second for their saves.
+      - alert: SojournServerHangs
+        expr: min by (namespace, pod) (sojourn_host_server_healthy) < 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The server in {{ $labels.namespace }}/{{ $labels.pod }} answers nothing.
