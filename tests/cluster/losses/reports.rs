@@ -87,6 +87,26 @@ async fn a_loss_is_reported_though_the_session_is_deleted_before_it_has_a_new_ow
 }
 
 #[tokio::test]
+async fn what_a_stopping_pod_with_slow_saves_has_acknowledged_is_kept_or_reported() {
+    let pool = Pool::new().await;
+    let a = pool.host("a", SELDOM).await;
+    let mut heard = pool.write("room", 0..3).await;
+    pool.bucket.proxy.treat(|passage| match puts(passage, ".save") {
+        true => Treatment::Delay(seconds(7)),
+        false => Treatment::Pass,
+    });
+    a.process.signal(Signal::SIGTERM);
+    pool.until_saved(&heard[2]).await;
+    heard.extend(pool.write("room", 3..4).await);
+    pool.kill(&a).await;
+
+    pool.bucket.proxy.pass_all();
+    let _b = pool.host("b", SELDOM).await;
+    let log = pool.gateway.log_from("b", "room").await;
+    pool.assert_kept_or_reported("room", &heard, &log).await;
+}
+
+#[tokio::test]
 async fn a_change_that_is_made_while_a_slow_save_is_on_its_way_is_reported() {
     let pool = Pool::new().await;
     let a = pool.host("a", "--save=3s").await;
