@@ -1,6 +1,7 @@
 //! With a store, nothing is lost in silence, and what is removed stays removed.
 
 mod endings;
+mod memory;
 mod removal;
 mod reports;
 mod takeover;
