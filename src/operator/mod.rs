@@ -40,7 +40,6 @@ use crate::control::records::{
 };
 use crate::engine::Selector;
 use crate::handoff;
-pub(crate) use cache as store;
 use cache::{Cache, Record};
 use cluster::Cluster;
 use events::Events;

@@ -36,8 +36,6 @@ pub struct Cache {
     pub pools_changed: Notify,
 }
 
-pub type Store = Cache;
-
 /// A consistent view of the cache. Watches wait while it is held.
 pub struct Snapshot<'a>(RwLockReadGuard<'a, HashMap<String, Namespace>>);
 
