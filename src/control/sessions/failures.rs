@@ -44,6 +44,11 @@ pub(super) fn fail(
         }
     }
     let winner = handoff.script.winner().clone();
+    let is_dropped = step == Step::Activate && failure.fate == Fate::Refused(Refused::Dropped);
+    // One that has just been made anew backs off like any other, or it would never come to rest.
+    if is_dropped && handoff.loss.is_none() && rescue::best_fallback(session, context).is_none() {
+        return rescue::make_anew(session, winner, context);
+    }
     if handoff.script.carries_state()
         && handoff.failed.is_none()
         && let Some(source) = handoff.script.loser()
@@ -66,6 +71,10 @@ pub(super) fn fail(
                 session.service.fail(cause);
                 context.engine.set_unserved(session.id, true);
             }
+        }
+        // It has nothing to hand on, so the copy stands in.
+        if is_dropped && let Some(unserved) = &mut session.service.unserved {
+            unserved.stuck = true;
         }
     }
     context.outbox.report(&session.record, Report::StepFailed { step, cause: failure.message });
@@ -144,8 +153,11 @@ pub(super) fn note_call(
             session.fallbacks.set_called(session.epoch(), false);
         }
         None
-        | Some((Fate::Undelivered | Fate::Refused(Refused::StaleEpoch | Refused::Draining), _)) => {
-        }
+        | Some((
+            Fate::Undelivered
+            | Fate::Refused(Refused::StaleEpoch | Refused::Draining | Refused::Dropped),
+            _,
+        )) => {}
         // These are the store's doing. A state that a move has brought is no save, though.
         Some((Fate::Refused(Refused::Taken | Refused::StoreUnavailable), _)) => {}
         Some((Fate::Refused(Refused::Unloadable), _)) if step == Step::Activate => {}
@@ -170,7 +182,8 @@ pub(super) fn conclude(handoff: &Move, session: &mut Session, context: &mut Cont
     if session.refusal().is_some() {
         return Next::Restate;
     }
-    if session.fallbacks.intact(session.epoch()).is_some()
+    if (session.fallbacks.intact(session.epoch()).is_some()
+        || fate == Fate::Refused(Refused::Dropped))
         && let Some(next) = rescue::fall_back(session, context)
     {
         return next;

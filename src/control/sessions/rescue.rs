@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::context::Context;
 use super::fallbacks::Fallback;
+use super::losses;
 use super::session::Session;
 use super::state::{Move, Next, Progress};
 use crate::api::reason::Named;
@@ -61,6 +62,13 @@ pub(super) fn fall_back(session: &Session, context: &mut Context) -> Option<Next
     context.engine.cancel(session.id);
     let handoff = Move::new(Handoff::assign(epoch, Some(owner), keeper), context.now.elapsed);
     Some(Move { reason: Reason::Failover, loss, ..handoff }.into())
+}
+
+/// Has an owner that lives, but has dropped a session, begin it again from the store or from nothing.
+pub(super) fn make_anew(session: &Session, owner: Arc<Process>, context: &Context) -> Next {
+    let loss = Some(losses::dropped_by(&owner));
+    let anew = Move::new(Handoff::assign(session.epoch(), None, owner), context.now.elapsed);
+    Move { reason: Reason::Failover, afresh: true, loss, ..anew }.into()
 }
 
 /// Stops a failover that is not stored yet, if the state that it would give up is in reach again.

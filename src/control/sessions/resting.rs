@@ -132,11 +132,8 @@ pub(super) fn repair(
         return Next::Stay;
     }
     let owner = context.processes.get(home).clone();
-    let now = context.now.elapsed;
     if is_forgotten {
-        let loss = Some(losses::dropped_by(&owner));
-        let anew = Move::new(Handoff::assign(epoch, None, owner), now);
-        return Move { reason: Reason::Failover, afresh: true, loss, ..anew }.into();
+        return rescue::make_anew(session, owner, context);
     }
     let script = if session.own_epoch == epoch {
         Handoff::settle(epoch, owner)
@@ -144,5 +141,5 @@ pub(super) fn repair(
         Handoff::take_over(epoch, owner)
     };
     let afresh = matches!(stage, None | Some(Stage::Prepared));
-    Move { afresh, ..Move::new(script, now) }.into()
+    Move { afresh, ..Move::new(script, context.now.elapsed) }.into()
 }

@@ -3,6 +3,7 @@
 use super::*;
 use crate::api::reason::ConditionType::{Restored, StateLost};
 use crate::api::reason::LossReason::{ChangedSinceSave, ServerGone, ServerUnready};
+use crate::control::event::Fate;
 use crate::engine::Availability::{Cordoned, Failed, Gone};
 use crate::handoff::wire;
 
@@ -119,4 +120,43 @@ fn two_like_losses_in_one_instant_count_as_two() {
     story.judge(Open, Gone);
     story.judge(Gone, Open);
     assert_eq!(story.losses, [ServerGone; 3]);
+}
+
+#[test]
+fn a_new_leader_is_told_that_the_owner_has_dropped_the_state_and_reports_that() {
+    for saving in [Saving::Never, Saving::ByInterval] {
+        let (mut story, room) = Story::with_room(saving);
+        story.change_leader(Open, Open);
+        story.answer = |request| match request.call.state_epoch {
+            Epoch(1) => Some(Err(Fate::Refused(wire::Refused::Dropped).because("dropped"))),
+            _ => Some(Ok(())),
+        };
+        story.probe("a", &[]);
+        assert!(story.server(&room) == Some("a") && story.status(&room).state_epoch > 1);
+        if saving == Saving::ByInterval {
+            assert_eq!(story.losses, []);
+            story.probe("a", &[(&room, restored(false, true))]);
+        }
+        story.wait(seconds(1));
+        assert_eq!(story.losses.len(), 1);
+    }
+}
+
+#[test]
+fn a_target_that_drops_what_it_has_loaded_leaves_the_session_to_its_source() {
+    let (mut story, room) = Story::with_room(Saving::Never);
+    story.answer = |request| match (request.verb, request.call.instance.as_str()) {
+        (Verb::Activate, "b") => {
+            Some(Err(Fate::Refused(wire::Refused::Dropped).because("dropped")))
+        }
+        _ => Some(Ok(())),
+    };
+    let asking =
+        story.store(SessionRecord { wants: Some("b".into()), ..story.stored[&room].clone() });
+    story.stored.get_mut(&room).unwrap().wants = None;
+    story.sessions.observe_session(&room, Some(asking));
+    story.play();
+    assert_eq!(story.status(&room).moves, 2);
+    assert_eq!((story.server(&room), story.status(&room).state_epoch), (Some("a"), 1));
+    assert_eq!(story.losses.len(), 1, "a call that was delivered twice may have let it serve");
 }
