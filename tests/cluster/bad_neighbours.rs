@@ -1,5 +1,6 @@
 //! Sessions that kill their servers, and servers that are up but wrong.
 
+mod blanks;
 mod saves;
 
 use std::time::Instant;
