@@ -78,5 +78,5 @@ pub use relayed::Relayed;
 pub use store::{SavedSession, Saving, Store, StoreError};
 #[cfg(feature = "store")]
 #[doc(hidden)]
-pub use store::{folder, keeper, layout, saver};
+pub use store::{folder, keeper, layout, saved, saver};
 pub use wire::{Epoch, Fence};

@@ -1,19 +1,24 @@
-//! Saving sessions in a bucket, so that they outlive their servers and their Sessions.
+//! Saving sessions in a store, so that they outlive their servers and their Sessions.
 //!
-//! [`saver`] says when to save, and [`task`] carries that out through a [`keeper`]. [`folder`] has the
-//! rules by which owners share a bucket, and [`bucket`] does the I/O. `docs/storage.md` describes
-//! what is stored.
+//! [`saver`] says when to save, and [`task`] carries that out through a [`keeper`]. Each kind of
+//! store is a [`backend`]: [`postgres`], or a [`bucket`], whose owners follow the rules in
+//! [`folder`]. [`history`] says which earlier saves are kept, and [`saved`] has what commands do.
+//! `docs/storage.md` and `docs/saving.md` describe what is stored.
 
+mod backend;
 mod bucket;
-#[doc(hidden)]
+mod cause;
 pub mod folder;
 mod format;
-#[doc(hidden)]
+mod history;
 pub mod keeper;
-#[doc(hidden)]
 pub mod layout;
 mod memory;
-#[doc(hidden)]
+mod opening;
+mod patience;
+mod postgres;
+mod roots;
+pub mod saved;
 pub mod saver;
 #[cfg(test)]
 mod simulation;
@@ -22,7 +27,7 @@ mod task;
 use std::str::FromStr;
 use std::time::Duration;
 
-pub use bucket::{SavedSession, Store};
+pub use opening::{SavedSession, Store};
 
 use super::wire::{Refusal, Refused};
 use super::{Application, Credential, Host};
@@ -56,7 +61,7 @@ impl FromStr for Saving {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
-    /// Its URL or its settings are wrong, or it does not honour conditional writes.
+    /// Its URL or its settings are wrong, or it cannot do what is asked, so trying again is no use.
     #[error("{0}")]
     Unusable(String),
     /// A request failed, and may succeed later.
@@ -66,7 +71,7 @@ pub enum StoreError {
     #[error("the save {name} {flaw}")]
     #[non_exhaustive]
     Damaged {
-        /// The object's name.
+        /// The name of the object or the row.
         name: String,
         /// What is wrong with it.
         flaw: String,
@@ -79,7 +84,7 @@ pub enum StoreError {
     Behind,
     /// Another pool of the same name, as in another cluster, has taken the session over.
     #[error(
-        "another pool that uses this store has taken the session over. Give each pool a prefix of its own, or stop the other and run `sojourn saved unlock`"
+        "another pool that uses this store has taken the session over. Give each pool a prefix or a schema of its own, or stop the other and run `sojourn saved unlock`"
     )]
     Taken,
 }
