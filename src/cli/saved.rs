@@ -1,26 +1,65 @@
 //! `sojourn saved`: the sessions in a store.
 
-use std::io::Write;
+mod all;
+mod one;
 
-use anyhow::{Context, ensure};
+use std::path::PathBuf;
+use std::time::Duration;
+
 use clap::{Args, Subcommand};
-use futures::TryStreamExt;
+use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
 
 use super::connect::{Connection, name_of};
-use super::output::{plain, print};
 use crate::handoff::Store;
+use crate::handoff::saved::SavedPool;
+
+/// As in a Session's `spec.key`.
+const LONGEST_KEY: usize = 1024;
 
 #[derive(Subcommand)]
 pub enum Saved {
     /// Print each saved session's time, size and key
     List(Place),
+    /// Print the time and size of each state of a session that is kept
+    History {
+        #[command(flatten)]
+        place: Place,
+        key: String,
+    },
     /// Write a session's saved state to standard output
     Export {
         #[command(flatten)]
         place: Place,
         key: String,
+        /// The state as of a time, such as 2026-01-02T15:04:05Z, or 2h for that long ago
+        #[arg(long, value_name = "TIME", value_parser = time)]
+        at: Option<Timestamp>,
     },
-    /// Remove a session from the store, so that it next starts empty
+    /// Take a session back to an earlier state; the present one goes into its history
+    Restore {
+        #[command(flatten)]
+        place: Place,
+        key: String,
+        /// The state as of a time, such as 2026-01-02T15:04:05Z, or 2h for that long ago
+        #[arg(long, value_name = "TIME", value_parser = time)]
+        at: Timestamp,
+    },
+    /// Give a session the state on standard input; the present one goes into its history
+    Import {
+        #[command(flatten)]
+        place: Place,
+        #[arg(value_parser = key)]
+        key: String,
+        /// Read the state from this file
+        #[arg(short, long, value_name = "FILE")]
+        file: Option<PathBuf>,
+        /// Accept a state of no bytes
+        #[arg(long)]
+        allow_empty: bool,
+    },
+    /// Copy each session's newest state to another store; it can be run again at any time
+    Copy(all::Copy),
+    /// Remove a session and its history from the store, so that it next starts empty
     Forget {
         #[command(flatten)]
         place: Place,
@@ -28,6 +67,18 @@ pub enum Saved {
         /// Remove only its newest save, so that it next starts from the one before
         #[arg(long)]
         newest: bool,
+    },
+    /// Remove sessions that have slept for long, old history and old tombstones
+    Prune(all::Prune),
+    /// Let a pool take back a session that another pool of the same name has taken over
+    Unlock {
+        #[command(flatten)]
+        place: Place,
+        #[arg(required_unless_present = "all")]
+        key: Option<String>,
+        /// Do so for every session
+        #[arg(long, conflicts_with = "key")]
+        all: bool,
     },
 }
 
@@ -41,57 +92,90 @@ pub struct Place {
     pool: String,
 }
 
+/// A pool's sessions in a store, with the names that messages call them by.
+struct Sessions {
+    saved: SavedPool,
+    namespace: String,
+    pool: String,
+}
+
+impl Place {
+    fn open(&self, namespace: &str) -> anyhow::Result<Sessions> {
+        let saved = Store::new(&self.store)?.pool(namespace, &self.pool);
+        Ok(Sessions { saved, namespace: namespace.to_owned(), pool: self.pool.clone() })
+    }
+}
+
 impl Saved {
     /// It needs no cluster, but takes the namespace from one if there is one.
     pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
-        let namespace = match &connection.namespace {
+        let namespace = &match &connection.namespace {
             Some(namespace) => namespace.clone(),
             None => connection
                 .config()
                 .await
                 .map_or("default".to_owned(), |config| config.default_namespace),
         };
-        let (Self::List(place) | Self::Export { place, .. } | Self::Forget { place, .. }) = &self;
-        let (store, pool) = (Store::new(&place.store)?, &place.pool);
-        let missing = |key| {
-            format!(
-                "the store has no save of {key:?} in the pool {pool} of the namespace {namespace}"
-            )
-        };
-        match &self {
-            Self::List(_) => {
-                let mut sessions: Vec<_> =
-                    store.list(&namespace, pool).await?.try_collect().await?;
-                sessions.sort_by(|a, b| a.key.cmp(&b.key));
-                print(format_args!("{:<20}  {:>10}  KEY", "SAVED", "BYTES"))?;
-                sessions.into_iter().try_for_each(|session| {
-                    let time =
-                        session.saved_at.and_then(|time| time.parse::<jiff::Timestamp>().ok());
-                    let time = time.map_or("damaged".to_owned(), |time| format!("{time:.0}"));
-                    print(format_args!(
-                        "{time:<20}  {:>10}  {}",
-                        session.bytes,
-                        plain(&session.key.unwrap_or(session.object))
-                    ))
-                })
+        match self {
+            Self::List(place) => all::list(&place.open(namespace)?).await,
+            Self::History { place, key } => place.open(namespace)?.history(&key).await,
+            Self::Export { place, key, at } => place.open(namespace)?.export(&key, at).await,
+            Self::Restore { place, key, at } => place.open(namespace)?.restore(&key, at).await,
+            Self::Import { place, key, file, allow_empty } => {
+                let sessions = place.open(namespace)?;
+                sessions.import(&key, one::read_state(file.as_deref(), allow_empty)?).await
             }
-            Self::Export { key, .. } => {
-                let state =
-                    store.export(&namespace, pool, key).await?.with_context(|| missing(key))?;
-                Ok(std::io::stdout().write_all(&state)?)
+            Self::Copy(copy) => copy.run(namespace).await,
+            Self::Forget { place, key, newest } => {
+                place.open(namespace)?.forget(&key, newest).await
             }
-            Self::Forget { key, newest, .. } => {
-                let was_there = match newest {
-                    true => store.forget_newest(&namespace, pool, key).await?,
-                    false => store.forget(&namespace, pool, key).await?,
-                };
-                ensure!(was_there, missing(key));
-                print(format_args!(
-                    "Forgot {}{}.",
-                    if *newest { "the newest save of " } else { "" },
-                    plain(key)
-                ))
-            }
+            Self::Prune(prune) => prune.run(namespace, connection).await,
+            Self::Unlock { place, key: Some(key), .. } => place.open(namespace)?.unlock(&key).await,
+            Self::Unlock { place, key: None, .. } => all::unlock(&place.open(namespace)?).await,
+        }
+    }
+}
+
+fn key(text: &str) -> Result<String, String> {
+    if (1..=LONGEST_KEY).contains(&text.len()) {
+        return Ok(text.to_owned());
+    }
+    Err(format!("a key has from 1 to {LONGEST_KEY} bytes"))
+}
+
+/// A length of time, which may be in days or weeks.
+fn age(text: &str) -> Result<Duration, &'static str> {
+    let span =
+        text.parse::<Span>().and_then(|it| it.to_duration(SpanRelativeTo::days_are_24_hours()));
+    let age = span.ok().and_then(|age| age.try_into().ok());
+    age.ok_or("give a time such as 90m, 12h or 30d")
+}
+
+fn time(text: &str) -> Result<Timestamp, &'static str> {
+    let text = text.trim();
+    let ago = || {
+        let age = age(text.strip_suffix("ago").unwrap_or(text).trim_end()).ok()?;
+        Timestamp::now().checked_sub(SignedDuration::try_from(age).ok()?).ok()
+    };
+    let time = text.parse().ok().or_else(ago);
+    time.ok_or(
+        "give a time with its zone, such as 2026-01-02T15:04:05Z, or how long ago, such as 2h",
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_has_a_zone_or_is_an_age() {
+        assert_eq!(time("2026-01-02 16:04:05+01:00"), time("2026-01-02T15:04:05Z"));
+        for text in ["2d", "48h ago", "1d 24h"] {
+            let age = Timestamp::now().duration_since(time(text).unwrap()).as_secs();
+            assert!((age - 2 * 86_400).abs() < 60, "{text}");
+        }
+        for text in ["2026-01-02T15:04:05", "2026-01-02", "15:04", "-2h", "1mo", "5", ""] {
+            assert!(time(text).is_err(), "{text}");
         }
     }
 }
