@@ -6,6 +6,7 @@ mod removal;
 mod reports;
 mod takeover;
 mod unloadable;
+mod unreliable_store;
 
 use std::time::Duration;
 
