@@ -109,6 +109,7 @@ impl Gateway {
             authorize: self.authorize,
             idle_timeout: self.idle_timeout,
             reporting: reports.then_some(reporting),
+            listening: None,
             wait: self.wait,
             drain_time: self.drain_time,
             limits: Limits {

@@ -9,7 +9,7 @@ pub mod metrics;
 mod positions;
 mod refusal;
 mod replay;
-mod resumption;
+pub(crate) mod resumption;
 mod socket;
 mod upstream;
 
@@ -50,6 +50,34 @@ pub struct Options {
     pub wait: Duration,
     pub drain_time: Duration,
     pub limits: Limits,
+    /// Is told the address, once the gateway serves.
+    pub listening: Option<tokio::sync::oneshot::Sender<SocketAddr>>,
+}
+
+impl Options {
+    /// A gateway that lets anyone in, with the defaults of the flags.
+    #[allow(dead_code, reason = "it is for commands that run a gateway in their own process")]
+    pub fn new(namespace: &str, pool: &str, listen: SocketAddr, routes: Routes) -> Self {
+        Self {
+            namespace: namespace.to_owned(),
+            pool: pool.to_owned(),
+            listen,
+            metrics_listen: None,
+            routes,
+            authorize: None,
+            idle_timeout: None,
+            reporting: None,
+            listening: None,
+            wait: Duration::from_secs(30),
+            drain_time: Duration::from_secs(20),
+            limits: Limits {
+                new_sessions: 200,
+                sockets: 20_000,
+                message: 16 << 20,
+                bytes: 256 << 20,
+            },
+        }
+    }
 }
 
 pub struct Limits {
@@ -134,10 +162,14 @@ pub async fn run(
     positions.map(|positions| tokio::spawn(positions.report_for_ever()));
 
     let listener = listen(options.listen, "--listen")?;
-    tracing::info!(listening = %listener.local_addr()?, namespace, pool, "serving");
+    let address = listener.local_addr()?;
+    tracing::info!(listening = %address, namespace, pool, "serving");
     let (closing, connections) = (gateway.closing.clone(), gateway.connections.clone());
     let answer = move |request, peer| gateway.clone().answer(request, peer);
     relay::serve(listener, (closing.clone(), connections.clone()), answer)?;
+    if let Some(listening) = options.listening {
+        let _ = listening.send(address);
+    }
     stop.cancelled().await;
     tracing::info!("stopping: clients are let go one by one");
     tokio::time::sleep(notice).await;
