@@ -40,11 +40,11 @@ const AWKWARD: &[&str] = &[
 ];
 
 /// `count` inputs, each a few edits away from one of `seeds`. `SOJOURN_FUZZ` multiplies the count.
-pub fn mutations(seeds: &[&str], count: usize) -> impl Iterator<Item = Vec<u8>> {
+pub fn mutations(seeds: &[impl AsRef<[u8]>], count: usize) -> impl Iterator<Item = Vec<u8>> {
     let factor = std::env::var("SOJOURN_FUZZ").map_or(1, |factor| factor.parse().unwrap());
     let mut random = ChaCha8Rng::seed_from_u64(1);
     (0..count * factor).map(move |_| {
-        let mut input = seeds.choose(&mut random).unwrap().as_bytes().to_vec();
+        let mut input = seeds.choose(&mut random).unwrap().as_ref().to_vec();
         for _ in 0..random.random_range(1..4) {
             let start = random.random_range(0..=input.len());
             let end = (start + random.random_range(0..6)).min(input.len());

@@ -98,7 +98,7 @@ fn masked(payload: &[u8], mask: [u8; 4]) -> impl Iterator<Item = u8> {
 }
 
 impl Control {
-    /// Of a close frame.
+    /// The reason that a close frame gives.
     pub fn reason(&self) -> &[u8] {
         self.payload.get(2..).unwrap_or_default()
     }
@@ -108,7 +108,9 @@ impl Messages {
     /// Drops the first `count`, which must be fewer than there are.
     pub fn skip(&mut self, count: u64) {
         let rest = self.count - count;
-        while let Some(head) = Head::read(&self.bytes).filter(|_| self.count > rest) {
+        while self.count > rest
+            && let Some(head) = Head::read(&self.bytes)
+        {
             self.bytes.advance(head.size());
             self.count -= u64::from(head.is_last);
         }
@@ -119,7 +121,7 @@ struct Head {
     is_last: bool,
     opcode: u8,
     mask: [u8; 4],
-    /// Of the head itself.
+    /// The length of the head itself.
     length: usize,
     payload: u64,
 }
@@ -150,6 +152,8 @@ impl Head {
 /// The bytes that have come and are not yet a whole unit. It holds no memory while there are none.
 pub struct Frames {
     buffer: BytesMut,
+    /// How much of the buffer's allocation lies before its start.
+    skipped: usize,
     /// The frames so far of a message in fragments.
     fragments: BytesMut,
     max_message: usize,
@@ -157,7 +161,7 @@ pub struct Frames {
 
 impl Frames {
     pub fn new(max_message: usize) -> Self {
-        Self { buffer: BytesMut::new(), fragments: BytesMut::new(), max_message }
+        Self { buffer: BytesMut::new(), skipped: 0, fragments: BytesMut::new(), max_message }
     }
 
     pub fn extend(&mut self, bytes: &[u8]) {
@@ -165,7 +169,7 @@ impl Frames {
     }
 
     pub fn held(&self) -> usize {
-        self.buffer.len() + self.fragments.len()
+        self.skipped + self.buffer.len() + self.fragments.len()
     }
 
     /// A control frame in the midst of a message's fragments comes out before that message.
@@ -228,11 +232,25 @@ impl Frames {
         Messages { bytes: self.take(size), count }
     }
 
+    /// Neither the piece nor the rest is left keeping an allocation of more than twice its size alive,
+    /// since what they hold is counted by their lengths.
     fn take(&mut self, size: usize) -> Bytes {
-        match size == self.buffer.len() {
-            true => std::mem::take(&mut self.buffer).freeze(),
-            false => self.buffer.split_to(size).freeze(),
+        let rest = self.buffer.len() - size;
+        if size >= self.skipped + rest {
+            let rest = BytesMut::from(&self.buffer[size..]);
+            let mut piece = std::mem::replace(&mut self.buffer, rest);
+            self.skipped = 0;
+            piece.truncate(size);
+            return piece.freeze();
         }
+        let piece = Bytes::copy_from_slice(&self.buffer[..size]);
+        self.buffer.advance(size);
+        self.skipped += size;
+        if self.skipped > rest {
+            self.buffer = BytesMut::from(&self.buffer[..]);
+            self.skipped = 0;
+        }
+        piece
     }
 }
 
@@ -288,20 +306,49 @@ mod tests {
     }
 
     #[test]
-    fn no_input_makes_it_panic_or_invent_bytes() {
-        for bytes in
-            crate::fuzz::mutations(&["\u{1}\u{2}ab\u{0}\u{1}c", "\u{81}\u{3}abc\t\u{0}"], 5_000)
-        {
-            let size = |unit: Unit| match unit {
-                Unit::Messages(messages) => messages.bytes.len(),
-                Unit::Ping(control) | Unit::Pong(control) | Unit::Close(control) => {
-                    control.frame.len()
+    fn a_small_message_does_not_keep_a_large_read_alive() {
+        let pongs = b"\x8a\x00".repeat(5000);
+        let units = cut(&[b"\x81\x01a", &pongs[..], b"\x81\x01b"].concat(), usize::MAX).unwrap();
+        for unit in units {
+            if let Unit::Messages(messages) = unit {
+                assert!(messages.bytes.try_into_mut().unwrap().capacity() <= 8);
+            }
+        }
+    }
+
+    /// The messages' bytes and their count, and the control frames.
+    fn contents(bytes: &[u8], piece: usize) -> Result<(Vec<u8>, u64, Vec<Bytes>), Fault> {
+        let (mut data, mut count, mut controls) = (Vec::new(), 0, Vec::new());
+        for unit in cut(bytes, piece)? {
+            match unit {
+                Unit::Messages(mut messages) => {
+                    data.extend(&messages.bytes);
+                    count += messages.count;
+                    messages.skip(messages.count - 1);
+                    let last = [Unit::Messages(messages.clone())];
+                    assert_eq!(cut(&messages.bytes, usize::MAX).unwrap(), last);
                 }
-            };
-            assert!(
-                cut(&bytes, 3).unwrap_or_default().into_iter().map(size).sum::<usize>()
-                    <= bytes.len()
-            );
+                Unit::Ping(control) | Unit::Pong(control) | Unit::Close(control) => {
+                    controls.push(control.frame);
+                }
+            }
+        }
+        Ok((data, count, controls))
+    }
+
+    #[test]
+    fn no_input_makes_it_panic_invent_bytes_or_depend_on_how_they_arrive() {
+        let seeds: [&[u8]; 4] = [
+            b"\x01\x02ab\x89\x01p\x00\x00\x80\x01c",
+            b"\x81\x83maskabc\x82\x00\x8a\x81maskp\x88\x04\x03\xe8ok",
+            b"\x82\x7e\x00\x03abc\x81\x01d\x81\x01e",
+            b"\x82\xff\0\0\0\0\0\0\0\x02maskab\x89\x00",
+        ];
+        for bytes in crate::fuzz::mutations(&seeds, 5_000) {
+            let whole = contents(&bytes, usize::MAX);
+            assert_eq!(contents(&bytes, 3), whole, "{bytes:x?}");
+            let (data, _, controls) = whole.unwrap_or_default();
+            assert!(data.len() + controls.concat().len() <= bytes.len(), "{bytes:x?}");
         }
     }
 }

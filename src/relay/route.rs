@@ -192,6 +192,31 @@ mod tests {
     }
 
     #[test]
+    fn no_input_makes_a_route_panic_or_find_a_key_that_does_not_lead_back_to_itself() {
+        let patterns = ["/rooms/{key}", "/*/{*key}", "query:room", "header:x-room", "cookie:room"];
+        let routes: Vec<Route> = patterns.iter().map(|text| text.parse().unwrap()).collect();
+        let targets = ["/rooms/a%2Fb/c?room=%C3%A9+x&b=1", "//ROOMS/%2e/x?r%6Fom=1", "/a; room=b"];
+        for bytes in crate::fuzz::mutations(&targets, 5_000) {
+            let uri = Uri::try_from(&bytes[..]).unwrap_or_default();
+            let mut headers = HeaderMap::new();
+            if let Ok(value) = http::HeaderValue::from_bytes(&bytes) {
+                headers.insert(COOKIE, value.clone());
+                headers.insert("x-room", value);
+            }
+            for found in routes.iter().filter_map(|route| route.key(&uri, &headers).ok()?) {
+                let encoded = crate::relay::http::encode(&found);
+                let again = key("header:x-room", "/", ("x-room", encoded.to_str().unwrap()));
+                assert_eq!(again, Ok(Some(found.into_owned())));
+            }
+        }
+        for bytes in crate::fuzz::mutations(&patterns, 5_000) {
+            if let Ok(route) = String::from_utf8_lossy(&bytes).parse::<Route>() {
+                drop(route.key(&Uri::from_static("/rooms/a/b?room=c"), &HeaderMap::new()));
+            }
+        }
+    }
+
+    #[test]
     fn a_route_has_exactly_one_key() {
         for route in [
             "",
