@@ -11,8 +11,8 @@ use super::connect::{Connection, object_name};
 use super::process::{self, Logging};
 use super::run::listen_address;
 use super::values::{duration, size, within};
-use crate::gateway::{self, Limits, Options, PositionHeaders, Reporting};
-use crate::relay::{Route, Routes};
+use crate::gateway::{self, Limits, Options, Origin, PositionHeaders, Reporting};
+use crate::relay::{HttpLimits, Proxies, Route, Routes, Timeouts};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("access").required(true), group = ArgGroup::new("positions").multiple(true))]
@@ -26,18 +26,30 @@ pub struct Gateway {
     /// Where a request has its key: a path such as '/rooms/{key}', header:NAME, query:NAME or cookie:NAME; may be repeated
     #[arg(long, value_name = "PATTERN", required = true)]
     route: Vec<Route>,
+    /// Pass a request that has no key to any ready server, without asking --authorize
+    #[arg(long)]
+    pass_keyless: bool,
     /// The application's endpoint that says whether a request may reach its key
     #[arg(long, value_name = "URL", group = "access", value_parser = web_url)]
     authorize: Option<Url>,
     /// Let anyone who can connect make and use any session
     #[arg(long, group = "access")]
     anyone: bool,
+    /// Let pages of this origin, or of any with *, make requests, and answer their preflights; may be repeated
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<Origin>,
+    /// Whose X-Forwarded- headers to believe: addresses, ranges and `private` with commas between, or `none`
+    #[arg(long, value_name = "RANGES", default_value = "private")]
+    trusted_proxies: Proxies,
     /// The idleTimeout of the Sessions that it makes [default: none, so they stay]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
     /// How long a request waits for its session to have a server
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
     wait: Duration,
+    /// How long it goes on taking connections after SIGTERM, before --drain-time begins [default: the first quarter of --drain-time]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    shutdown_delay: Option<Duration>,
     /// Over how long it lets its clients go after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = duration)]
     drain_time: Duration,
@@ -78,6 +90,27 @@ pub struct Gateway {
     /// The most that it holds of messages and bodies in all, beyond 32Ki for each
     #[arg(long, value_name = "SIZE", default_value = "256Mi", value_parser = size, help_heading = "Limits")]
     max_held_bytes: usize,
+    /// The most open HTTP connections, WebSockets not included
+    #[arg(long, value_name = "N", default_value = "10000", value_parser = within(1..=100_000_000_usize), help_heading = "Limits")]
+    max_connections: usize,
+    /// The most in the buffers of all HTTP connections, beyond 32Ki for each
+    #[arg(long, value_name = "SIZE", default_value = "256Mi", value_parser = size, help_heading = "Limits")]
+    max_buffered_bytes: usize,
+    /// The largest head of a request
+    #[arg(long, value_name = "SIZE", default_value = "64Ki", value_parser = size, help_heading = "Limits")]
+    max_head_size: usize,
+    /// The largest body of a request [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Limits")]
+    max_body_size: Option<usize>,
+    /// How long a client may take from the first byte of a request's head to the last
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = duration, help_heading = "Limits")]
+    head_timeout: Duration,
+    /// How long a client may pause in a request's body
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration, help_heading = "Limits")]
+    body_timeout: Duration,
+    /// How long an idle HTTP connection stays open; give more than your load balancer's idle timeout
+    #[arg(long, value_name = "TIME", default_value = "75s", value_parser = duration, help_heading = "Limits")]
+    keep_alive_timeout: Duration,
 }
 
 fn web_url(text: &str) -> Result<Url, &'static str> {
@@ -106,17 +139,32 @@ impl Gateway {
             listen: self.listen,
             metrics_listen: self.metrics_listen,
             routes: Routes(self.route),
+            pass_keyless: self.pass_keyless,
             authorize: self.authorize,
+            allowed_origins: self.allow_origin,
+            trusted_proxies: self.trusted_proxies,
             idle_timeout: self.idle_timeout,
             reporting: reports.then_some(reporting),
             listening: None,
             wait: self.wait,
+            shutdown_delay: self.shutdown_delay,
             drain_time: self.drain_time,
             limits: Limits {
                 new_sessions: self.max_new_sessions,
                 sockets: self.max_sockets,
                 message: self.max_message_size,
+                body: self.max_body_size,
                 bytes: self.max_held_bytes,
+                http: HttpLimits {
+                    connections: self.max_connections,
+                    head: self.max_head_size,
+                    buffered: self.max_buffered_bytes,
+                    timeouts: Timeouts {
+                        idle: self.keep_alive_timeout,
+                        head: self.head_timeout,
+                        body: self.body_timeout,
+                    },
+                },
             },
         };
         gateway::run(config.try_into()?, options, process::stop_signal()?).await

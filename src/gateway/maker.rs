@@ -14,7 +14,7 @@ use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 
 use super::directory::{Listing, Stored};
-use super::refusal::Refusal;
+use super::refusal::{Reason, Refusal};
 use crate::api::session_name;
 
 const API_TIMEOUT: Duration = Duration::from_secs(5);
@@ -36,7 +36,7 @@ pub struct Attempt<'a> {
     maker: &'a Maker,
     key: &'a str,
     done: Option<Arc<OnceCell<()>>>,
-    /// Of the Session, if this very request made it.
+    /// The Session's UID, if this very request made it.
     pub uid: Option<String>,
 }
 
@@ -90,7 +90,7 @@ impl Maker {
     ) -> Result<Option<String>, Refusal> {
         if !self.take_allowance() {
             let message = "sessions are being made faster than --max-new-sessions allows";
-            return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, "TooManyNewSessions", message));
+            return Err(Reason::TooManyNewSessions.because(message));
         }
         let mut spec = spec.clone();
         spec.extend([("pool".to_owned(), json!(self.pool)), ("key".to_owned(), json!(key))]);
@@ -115,18 +115,15 @@ impl Maker {
             Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "no answer in time".to_owned()),
         };
         tracing::warn!(session = name, cause, "cannot create a Session");
-        Err(Refusal::new(
-            status,
-            "CannotCreate",
-            "the session could not be made; the gateway's log says why",
-        ))
+        let message = "the session could not be made; the gateway's log says why";
+        Err(Refusal { status, ..Reason::CannotCreate.because(message) })
     }
 
     fn take_allowance(&self) -> bool {
-        let (now, (allowance, then)) = (Instant::now(), &mut *self.allowance.lock());
-        *allowance = self
-            .per_second
-            .min(*allowance + (now - std::mem::replace(then, now)).as_secs_f64() * self.per_second);
+        let (allowance, then) = &mut *self.allowance.lock();
+        let now = Instant::now();
+        let earned = (now - std::mem::replace(then, now)).as_secs_f64() * self.per_second;
+        *allowance = self.per_second.min(*allowance + earned);
         let allowed = *allowance >= 1.0;
         *allowance -= f64::from(allowed);
         allowed

@@ -18,8 +18,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// What has not changed is said again this often, for a new leader and to show that it still holds.
 const REFRESH: Duration = Duration::from_secs(15);
 /// How long a plain request counts as a user's presence.
-const VISIT: Duration = Duration::from_secs(30);
-const MAX_SPOTS: usize = 32;
+const REQUEST_COUNTS_FOR: Duration = Duration::from_secs(30);
+const MAX_POSITIONS: usize = 32;
 const BATCH: usize = 1000;
 
 /// The names of the headers that have a client's latitude and longitude.
@@ -53,16 +53,16 @@ pub struct Reporting {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Spot {
+enum Position {
     OwnSite,
     /// In tenths of a degree, so that neighbours count as one.
     At(i16, i16),
 }
 
 #[derive(Default)]
-struct Crowd {
-    /// How many sockets are open from each spot, and until when a request from there counts.
-    spots: HashMap<Spot, (usize, Instant)>,
+struct Users {
+    /// How many sockets are open from each position, and until when a request from there counts.
+    positions: HashMap<Position, (usize, Instant)>,
     /// `None` if it has changed since.
     reported: Option<Instant>,
 }
@@ -74,16 +74,20 @@ pub struct Positions {
     /// Tells this gateway's reports from the others'.
     source: String,
     /// By the Session's name.
-    crowds: Mutex<HashMap<HeaderValue, Crowd>>,
+    sessions: Mutex<HashMap<HeaderValue, Users>>,
 }
 
 /// A socket's user counts for as long as this lives.
-pub struct Presence(Arc<Positions>, HeaderValue, Spot);
+pub struct Presence(Arc<Positions>, HeaderValue, Position);
 
 impl Drop for Presence {
     fn drop(&mut self) {
-        if let Some((sockets, _)) =
-            self.0.crowds.lock().get_mut(&self.1).and_then(|crowd| crowd.spots.get_mut(&self.2))
+        if let Some((sockets, _)) = self
+            .0
+            .sessions
+            .lock()
+            .get_mut(&self.1)
+            .and_then(|users| users.positions.get_mut(&self.2))
         {
             *sockets -= 1;
         }
@@ -95,18 +99,22 @@ impl Positions {
         let url = reporting
             .operator
             .join(&format!("/v1/namespaces/{namespace}/pools/{pool}/observations"))?;
-        let (client, source) =
-            (super::authorize::client(&url)?, format!("gateway-{:016x}", rand::random::<u64>()));
-        Ok(Self { reporting, url, client, source, crowds: Mutex::default() })
+        let client = super::authorize::client(&url)?;
+        let source = format!("gateway-{:016x}", rand::random::<u64>());
+        Ok(Self { reporting, url, client, source, sessions: Mutex::default() })
     }
 
-    pub fn visit(&self, session: &Listing, request: &HeaderMap) {
-        self.note(session, request, |(_, until)| *until = Instant::now() + VISIT);
+    pub fn count_request(&self, session: &Listing, request: &HeaderMap) {
+        self.note(session, request, |(_, until)| *until = Instant::now() + REQUEST_COUNTS_FOR);
     }
 
-    pub fn enter(self: &Arc<Self>, session: &Listing, request: &HeaderMap) -> Option<Presence> {
-        let spot = self.note(session, request, |(sockets, _)| *sockets += 1)?;
-        Some(Presence(self.clone(), session.name.clone(), spot))
+    pub fn count_socket(
+        self: &Arc<Self>,
+        session: &Listing,
+        request: &HeaderMap,
+    ) -> Option<Presence> {
+        let position = self.note(session, request, |(sockets, _)| *sockets += 1)?;
+        Some(Presence(self.clone(), session.name.clone(), position))
     }
 
     fn note(
@@ -114,25 +122,25 @@ impl Positions {
         session: &Listing,
         request: &HeaderMap,
         change: impl FnOnce(&mut (usize, Instant)),
-    ) -> Option<Spot> {
+    ) -> Option<Position> {
         let tenths = |name, limit: f64| {
             let degrees: f64 = request.get(name)?.to_str().ok()?.trim().parse().ok()?;
             (degrees.abs() <= limit).then_some((degrees * 10.0).round() as i16)
         };
         let given = self.reporting.headers.as_ref().and_then(|PositionHeaders([lat, lon])| {
-            Some(Spot::At(tenths(lat, 90.0)?, tenths(lon, 180.0)?))
+            Some(Position::At(tenths(lat, 90.0)?, tenths(lon, 180.0)?))
         });
-        let spot = given.or(self.reporting.site.as_ref().map(|_| Spot::OwnSite))?;
-        let mut crowds = self.crowds.lock();
-        let crowd = crowds.entry(session.name.clone()).or_default();
-        if !crowd.spots.contains_key(&spot) {
-            if crowd.spots.len() >= MAX_SPOTS {
+        let position = given.or(self.reporting.site.as_ref().map(|_| Position::OwnSite))?;
+        let mut sessions = self.sessions.lock();
+        let users = sessions.entry(session.name.clone()).or_default();
+        if !users.positions.contains_key(&position) {
+            if users.positions.len() >= MAX_POSITIONS {
                 return None;
             }
-            crowd.reported = None;
+            users.reported = None;
         }
-        change(crowd.spots.entry(spot).or_insert((0, Instant::now())));
-        Some(spot)
+        change(users.positions.entry(position).or_insert((0, Instant::now())));
+        Some(position)
     }
 
     pub async fn report_for_ever(self: Arc<Self>) {
@@ -141,7 +149,9 @@ impl Positions {
             tokio::time::sleep(TICK).await;
             for batch in self.due().chunks(BATCH) {
                 let outcome = self.post(batch).await;
-                if let Some(error) = outcome.as_ref().err().filter(|_| !was_failing) {
+                if let Err(error) = &outcome
+                    && !was_failing
+                {
                     tracing::warn!(
                         cause = root_cause(error.as_ref()),
                         "cannot tell the operator where users are"
@@ -153,22 +163,23 @@ impl Positions {
     }
 
     fn due(&self) -> Vec<Value> {
-        let (now, mut due) = (Instant::now(), Vec::new());
-        let member = |spot: &Spot| match *spot {
-            Spot::OwnSite => json!({ "site": self.reporting.site }),
-            Spot::At(lat, lon) => {
+        let now = Instant::now();
+        let mut due = Vec::new();
+        let member = |position: &Position| match *position {
+            Position::OwnSite => json!({ "site": self.reporting.site }),
+            Position::At(lat, lon) => {
                 json!({ "location": { "lat": f64::from(lat) / 10.0, "lon": f64::from(lon) / 10.0 } })
             }
         };
-        self.crowds.lock().retain(|name, crowd| {
-            let before = crowd.spots.len();
-            crowd.spots.retain(|_, (sockets, until)| *sockets > 0 || *until > now);
-            if crowd.spots.len() < before || crowd.reported.is_none_or(|then| now >= then + REFRESH) {
-                let members: Vec<_> = crowd.spots.keys().map(member).collect();
+        self.sessions.lock().retain(|name, users| {
+            let before = users.positions.len();
+            users.positions.retain(|_, (sockets, until)| *sockets > 0 || *until > now);
+            if users.positions.len() < before || users.reported.is_none_or(|then| now >= then + REFRESH) {
+                let members: Vec<_> = users.positions.keys().map(member).collect();
                 due.push(json!({ "session": name.to_str().unwrap_or_default(), "source": self.source, "members": members }));
-                crowd.reported = Some(now);
+                users.reported = Some(now);
             }
-            !crowd.spots.is_empty()
+            !users.positions.is_empty()
         });
         due
     }
@@ -181,7 +192,8 @@ impl Positions {
         let body = json!({ "observations": observations }).to_string();
         let answer =
             self.client.post(self.url.clone()).bearer_auth(token.trim()).body(body).send().await?;
-        let (status, text) = (answer.status(), answer.text().await?);
+        let status = answer.status();
+        let text = answer.text().await?;
         anyhow::ensure!(
             status.is_success(),
             "it answered {status}: {}",

@@ -1,4 +1,4 @@
-//! What keeps a socket's stream exact across moves, with no I/O.
+//! What keeps a socket's stream exact across moves, and decides when it is closed. No I/O and no clock.
 //!
 //! A socket is relayed over one leg after another, each a connection to a server. The server counts
 //! the messages of its leg that it has delivered, and the gateway keeps those that have not been
@@ -6,15 +6,115 @@
 //! After any other end nobody knows what was delivered, and the socket is closed.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderValue;
 
-use crate::handoff::relayed::{RESERVED, read_farewell, read_receipt};
-use crate::relay::{Messages, Unit};
+use crate::handoff::relayed::{RESERVED, RESTARTING, read_farewell, read_receipt};
+use crate::relay::{Fault, Messages, Side, Unit, labels};
 
 /// The client is not read while this much is unconfirmed.
 const WINDOW: usize = 512 << 10;
+/// What each unconfirmed run of messages costs beyond its bytes.
+const OVERHEAD: usize = 64;
+/// For a server whose session has moved to say so itself.
+pub const FAREWELL: Duration = Duration::from_secs(5);
+
+labels! {
+    /// Why the gateway closes a socket. `docs/gateway.md` explains each.
+    Ending {
+        Broken,
+        NotResumed,
+        Moved,
+        Ended,
+        Stopping,
+        CannotAuthorize,
+        Revoked,
+        Malformed,
+        TooLarge,
+        Overloaded,
+        ClientGone,
+    }
+}
+
+impl From<Fault> for Ending {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Broken => Self::Broken,
+            Fault::Malformed => Self::Malformed,
+            Fault::TooLarge => Self::TooLarge,
+            Fault::Overloaded => Self::Overloaded,
+        }
+    }
+}
+
+/// What the status of a socket's own Session says.
+#[derive(Clone, Copy, Debug)]
+pub struct Sighting {
+    pub state_epoch: u64,
+    /// No server has its state.
+    pub is_orphan: bool,
+    /// Its address is that of the socket's present leg.
+    pub is_at_leg: bool,
+}
+
+/// Where a session is, as seen from one leg.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Whereabouts {
+    Here,
+    /// It has gone elsewhere with its state.
+    Moved,
+    /// The leg's state has been given up, though its server may not know that.
+    FailedOver,
+    /// The Session has been deleted, or replaced by another.
+    Gone,
+}
+
+impl Whereabouts {
+    /// `state_epoch` is that of the leg's state.
+    pub fn of(state_epoch: u64, sighting: Option<Sighting>) -> Self {
+        match sighting {
+            None => Self::Gone,
+            Some(seen) if seen.state_epoch > state_epoch => Self::FailedOver,
+            Some(seen) if seen.state_epoch == state_epoch && seen.is_orphan => Self::FailedOver,
+            Some(seen) if seen.is_at_leg => Self::Here,
+            Some(_) => Self::Moved,
+        }
+    }
+}
+
+/// What a socket is waiting for from its server. Its time runs from when the wait began.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wait {
+    Farewell,
+    /// The socket cannot go on, but the server's own close frame says more than the gateway's.
+    OwnClose(Ending),
+    /// The server has been sent a close frame.
+    CloseReply,
+    /// The window is full. Nobody reads the client meanwhile, so nobody would notice it go.
+    Receipt,
+}
+
+impl Wait {
+    pub fn limit(self) -> Duration {
+        match self {
+            Self::Farewell => FAREWELL,
+            Self::OwnClose(_) => Duration::from_millis(500),
+            Self::CloseReply => Duration::from_secs(35),
+            Self::Receipt => Duration::from_secs(80),
+        }
+    }
+
+    /// Why the socket is closed when the time is up.
+    pub fn ending(self) -> Ending {
+        match self {
+            Self::Farewell | Self::Receipt => Ending::Broken,
+            Self::CloseReply => Ending::ClientGone,
+            Self::OwnClose(ending) => ending,
+        }
+    }
+}
 
 /// What a server's answer to the opening of a leg says. Every leg of a socket has to say the same.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,12 +140,17 @@ pub struct Resumption {
     terms: Terms,
     unconfirmed: VecDeque<Messages>,
     bytes: usize,
-    /// On this leg.
+    /// How many messages the server of this leg has counted.
     confirmed: u64,
     /// The client's last ping, until a pong comes.
     ping: Option<Bytes>,
     /// The client's close frame.
     close: Option<Bytes>,
+    /// Why the gateway is closing the socket, once the client's messages so far have been delivered.
+    ending: Option<Ending>,
+    whereabouts: Whereabouts,
+    /// The code that asks this socket's client to connect again.
+    close_code: u16,
 }
 
 impl Resumption {
@@ -57,6 +162,9 @@ impl Resumption {
             confirmed: 0,
             ping: None,
             close: None,
+            ending: None,
+            whereabouts: Whereabouts::Here,
+            close_code: RESTARTING,
         }
     }
 
@@ -64,16 +172,73 @@ impl Resumption {
         &self.terms
     }
 
+    /// Takes the code that a server has asked for, if a close frame may have it.
+    pub fn set_close_code(&mut self, code: Option<u16>) {
+        let allowed = code.filter(|code| matches!(code, 1000..=1003 | 1007..=1014 | 3000..=4999));
+        self.close_code = allowed.unwrap_or(RESTARTING);
+    }
+
     pub fn held(&self) -> usize {
-        self.bytes
+        self.bytes + self.unconfirmed.len() * OVERHEAD
     }
 
-    pub fn is_closing(&self) -> bool {
-        self.close.is_some()
+    /// Whether the session is no longer at the present leg's server.
+    pub fn is_leaving(&self) -> bool {
+        self.whereabouts != Whereabouts::Here
     }
 
+    /// Input for a server that the session has left stays with the client until there is a new leg.
     pub fn wants_input(&self) -> bool {
-        self.bytes < WINDOW && self.close.is_none()
+        self.bytes < WINDOW && self.close.is_none() && !self.is_leaving()
+    }
+
+    /// Takes word of where the session is. Returns an ending if the socket has to be closed at once.
+    pub fn see(&mut self, whereabouts: Whereabouts) -> Option<Ending> {
+        self.whereabouts = whereabouts;
+        (whereabouts == Whereabouts::FailedOver).then_some(Ending::Broken)
+    }
+
+    pub fn wait(&self) -> Option<Wait> {
+        match self.whereabouts {
+            Whereabouts::Gone => Some(Wait::OwnClose(Ending::Ended)),
+            Whereabouts::Moved if self.terms.state.is_none() => Some(Wait::OwnClose(Ending::Moved)),
+            Whereabouts::Moved => Some(Wait::Farewell),
+            _ if self.close.is_some() => Some(Wait::CloseReply),
+            _ if self.bytes >= WINDOW => Some(Wait::Receipt),
+            _ => None,
+        }
+    }
+
+    /// Closes the socket behind the client's messages so far. Returns what to send on the present leg.
+    pub fn begin_closing(&mut self, ending: Ending) -> Option<Bytes> {
+        if self.close.is_some() {
+            return None;
+        }
+        self.ending = Some(ending);
+        Some(self.close(Fault::Broken.close(Side::Server)))
+    }
+
+    /// Why the gateway has begun to close the socket. This outranks however the last leg ends.
+    pub fn ending(&self) -> Option<Ending> {
+        self.ending
+    }
+
+    /// The frame that tells the client of an ending.
+    pub fn last_frame(&self, ending: Ending) -> Bytes {
+        let reconnect = |reason| Side::Client.close(self.close_code, reason);
+        match ending {
+            Ending::Broken => reconnect("the connection to the server was lost"),
+            Ending::NotResumed => reconnect("the socket could not follow its session"),
+            Ending::Moved => reconnect("the session has moved"),
+            Ending::Ended => reconnect("the session is not here"),
+            Ending::Stopping => reconnect("the gateway is stopping"),
+            Ending::CannotAuthorize => reconnect("the socket could not be authorized again"),
+            Ending::ClientGone => reconnect("the client has not answered"),
+            Ending::Revoked => Side::Client.close(1008, "the socket is no longer authorized"),
+            Ending::Malformed => Fault::Malformed.close(Side::Client),
+            Ending::TooLarge => Fault::TooLarge.close(Side::Client),
+            Ending::Overloaded => Fault::Overloaded.close(Side::Client),
+        }
     }
 
     /// Takes what the client has sent, and returns what to send on the present leg.
@@ -99,11 +264,12 @@ impl Resumption {
     }
 
     pub fn take_output(&mut self, unit: Unit) -> Step {
-        let counts = self.terms.state.is_some();
         match unit {
+            Unit::Pong(pong) if self.terms.state.is_none() => Step::ToClient(pong.frame),
+            Unit::Close(close) if self.terms.state.is_none() => Step::Closed(close.frame),
             Unit::Messages(messages) => Step::ToClient(messages.bytes),
             Unit::Ping(ping) => Step::ToClient(ping.frame),
-            Unit::Pong(pong) => match read_receipt(&pong.payload).filter(|_| counts) {
+            Unit::Pong(pong) => match read_receipt(&pong.payload) {
                 Some(count) if self.confirm(count) => Step::Nothing,
                 Some(_) => Step::Broken,
                 None => {
@@ -111,7 +277,7 @@ impl Resumption {
                     Step::ToClient(pong.frame)
                 }
             },
-            Unit::Close(close) => match read_farewell(close.reason()).filter(|_| counts) {
+            Unit::Close(close) => match read_farewell(close.reason()) {
                 Some((count, address)) if self.confirm(count) => Step::Moved(address.to_owned()),
                 Some(_) => Step::Broken,
                 None => Step::Closed(close.frame),
@@ -122,6 +288,7 @@ impl Resumption {
     /// Returns what to send on a new leg. `None` if the socket cannot go on there.
     pub fn resume(&mut self, terms: &Terms) -> Option<impl Iterator<Item = Bytes>> {
         self.confirmed = 0;
+        self.whereabouts = Whereabouts::Here;
         let messages = self.unconfirmed.iter().map(|messages| messages.bytes.clone());
         (*terms == self.terms).then(|| messages.chain(self.ping.clone()).chain(self.close.clone()))
     }
@@ -133,7 +300,8 @@ impl Resumption {
             return false;
         };
         while let Some(whole) = self.unconfirmed.pop_front_if(|messages| messages.count <= news) {
-            (news, self.bytes) = (news - whole.count, self.bytes - whole.bytes.len());
+            news -= whole.count;
+            self.bytes -= whole.bytes.len();
         }
         let Some(part) = self.unconfirmed.front_mut() else {
             self.unconfirmed = VecDeque::new();
@@ -148,3 +316,5 @@ impl Resumption {
 
 #[cfg(test)]
 mod simulation;
+#[cfg(test)]
+mod tests;

@@ -1,280 +1,269 @@
-//! One client's WebSocket, relayed to one server after another.
+//! One client's WebSocket, relayed to one server after another. [`Resumption`] makes the decisions.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
 use bytes::Bytes;
-use futures::future::OptionFuture;
-use http::header::SEC_WEBSOCKET_PROTOCOL;
-use http::request::Parts;
+use futures::future::{BoxFuture, OptionFuture};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri};
-use hyper::upgrade::OnUpgrade;
-use serde_json::{Map, Value};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::Gateway;
-use super::positions::Presence;
-use super::refusal::Refusal;
+use super::authorize::Lease;
+use super::directory::Listing;
+use super::leg::{Leg, Opening};
+use super::place::Place;
 use super::replay::Replay;
-use super::resumption::{Resumption, Step, Terms};
-use super::upstream::{Place, Wanted};
-use crate::handoff::relayed::{CONNECTION, RESTARTING, RESUMABLE, RESUMED};
-use crate::relay::http::{self as relay};
-use crate::relay::{Charge, Fault, Pipe, Side};
+use super::resumption::{Ending, Resumption, Step, Wait};
+use super::upstream::Wanted;
+use crate::relay::{Fault, Pipe, Unit};
 
 /// How much is taken from a server that the session has left, for a client that is not reading.
 const BACKLOG: usize = 32 << 20;
-/// For a server to answer the close frame of a client that has gone.
-const CLOSING: Duration = Duration::from_secs(35);
+/// After the drain, for the last sockets' servers to answer their close frames.
+const LAST_REPLY: Duration = Duration::from_secs(1);
 
-pub async fn open(
+/// The session that a socket follows.
+pub struct Session {
+    pub key: Arc<str>,
+    pub place: Place,
+    pub opening: Opening,
+}
+
+pub struct Socket {
     gateway: Arc<Gateway>,
-    key: String,
-    spec: &Map<String, Value>,
-    mut head: Parts,
-    seat: Charge,
-) -> Result<Response<Body>, Refusal> {
-    let client = head.extensions.remove::<OnUpgrade>();
-    let client = client.ok_or_else(|| {
-        Refusal::new(StatusCode::BAD_REQUEST, "BadUpgrade", "a WebSocket needs HTTP/1.1")
-    })?;
-    head.headers.insert(CONNECTION, relay::encode(&format!("{:032x}", rand::random::<u128>())));
-    let (mut response, place) =
-        gateway.send(&key, Wanted::Any(spec), &head, &Replay::none()).await?;
-    let terms = terms(response.headers());
-    relay::tidy_answer(&mut response);
-    if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-        return Ok(response.map(Body::new));
-    }
-    let server =
-        Pipe::open(hyper::upgrade::on(&mut response), gateway.max_message, gateway.bytes.open())
-            .await;
-    let server = server.ok_or_else(|| {
-        Refusal::new(StatusCode::BAD_GATEWAY, "Unanswered", "the server's socket did not open")
-    })?;
-    let presence = gateway
-        .positions
-        .as_ref()
-        .and_then(|positions| positions.enter(&place.listing, &head.headers));
-    let (opening, resumption) = (Opening::of(&head), Resumption::new(terms));
-    gateway.connections.clone().spawn(async move {
-        if let Some(client) = Pipe::open(client, gateway.max_message, gateway.bytes.open()).await {
-            let charge = gateway.bytes.open();
-            let socket = Socket {
-                client,
-                server,
-                resumption,
-                opening,
-                charge,
-                fault: None,
-                _presence: presence,
-                _seat: seat,
-            };
-            gateway.connections.spawn(Box::new(socket).run(gateway.clone(), key, place));
-        }
-    });
-    Ok(response.map(|_| Body::empty()))
-}
-
-fn terms(answer: &HeaderMap) -> Terms {
-    // A header's value shares the buffer that it was read into, which is not to live as long as the socket.
-    let copy = |name| {
-        answer
-            .get(name)
-            .and_then(|value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok())
-    };
-    Terms { state: copy(RESUMABLE), subprotocol: copy(SEC_WEBSOCKET_PROTOCOL) }
-}
-
-/// The request that opened the socket, as lines: its target, and then each name and each value.
-struct Opening(Box<[u8]>);
-
-impl Opening {
-    fn of(head: &Parts) -> Self {
-        let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
-        let headers =
-            head.headers.iter().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
-        Self([target.as_bytes()].into_iter().chain(headers).collect::<Vec<_>>().join(&b'\n').into())
-    }
-
-    fn again(&self, terms: &Terms) -> Option<Parts> {
-        let mut lines = self.0.split(|&byte| byte == b'\n');
-        let mut request = Request::builder().uri(Uri::try_from(lines.next()?).ok()?);
-        while let Some((name, value)) = lines.next().zip(lines.next()) {
-            request = request.header(name, value);
-        }
-        let (mut head, ()) = request.header(RESUMED, "true").body(()).ok()?.into_parts();
-        // The others that were offered may be credentials, so they stay; the one in use goes first.
-        if let Some(chosen) = &terms.subprotocol {
-            let offered = head.headers.get_all(SEC_WEBSOCKET_PROTOCOL).iter();
-            let offered = offered
-                .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-                .map(<[u8]>::trim_ascii);
-            let mut offered: Vec<_> = offered.collect();
-            offered.sort_by_key(|offer| *offer != chosen.as_bytes());
-            let offer = HeaderValue::try_from(offered.join(&b", "[..])).ok()?;
-            head.headers.insert(SEC_WEBSOCKET_PROTOCOL, offer);
-        }
-        Some(head)
-    }
-}
-
-struct Socket {
     client: Pipe,
     server: Pipe,
     resumption: Resumption,
-    opening: Opening,
-    charge: Charge,
-    /// Why the gateway is closing the socket, once the client's messages so far have been delivered.
-    fault: Option<Ending>,
-    _presence: Option<Presence>,
-    _seat: Charge,
+    /// `None` for a socket that has no key.
+    session: Option<Session>,
+    /// Only those that have been woken are polled, so they cost a message nothing.
+    alarms: FuturesUnordered<BoxFuture<'static, Alarm>>,
+    timer: Option<(Wait, Pin<Box<Sleep>>)>,
+    /// The bytes of the requests that are kept to be sent again.
+    kept: usize,
 }
 
-#[derive(Clone, Copy)]
-enum Ending {
-    ClientGone,
-    Fault(Fault),
-    NotResumed,
-    Stopping,
+enum Alarm {
+    ListingChanged,
+    /// It is this socket's turn in the drain, of which this much is left.
+    Drain(Duration),
+    Close(Ending),
 }
 
-enum Leg {
+enum LegEnd {
     Moved(Option<Authority>),
+    /// The server has closed the socket, with this frame.
     Closed(Bytes),
     Failed(Ending),
 }
 
 impl Socket {
-    async fn run(mut self: Box<Self>, gateway: Arc<Gateway>, key: String, mut place: Place) {
-        let mut stopping = std::pin::pin!(async {
-            gateway.closing.cancelled().await;
-            Box::pin(sleep(gateway.spread.mul_f64(rand::random()))).await;
-        });
-        let last = loop {
-            let hint = match self.relay(&gateway, &key, &place, stopping.as_mut()).await {
-                Leg::Moved(hint) => hint,
-                Leg::Closed(frame) => {
-                    break self.fault.map_or(frame, |ending| gateway.close_frame(ending));
-                }
-                Leg::Failed(ending) => break gateway.close_frame(self.fault.unwrap_or(ending)),
-            };
-            match Box::pin(self.resume(&gateway, &key, &place, hint)).await {
-                Some(next) => place = next,
-                None => break gateway.close_frame(Ending::NotResumed),
-            }
-        };
-        drop(self.server);
-        Box::pin(self.client.close(Some(last))).await;
+    pub fn new(
+        gateway: Arc<Gateway>,
+        mut client: Pipe,
+        server: Pipe,
+        resumption: Resumption,
+        session: Option<Session>,
+        lease: Option<Box<Lease>>,
+    ) -> Box<Self> {
+        client.expect_pongs();
+        let alarms = FuturesUnordered::new();
+        alarms.push(turn_in_drain(gateway.clone()).boxed());
+        let mut kept = 0;
+        if let Some(session) = &session {
+            kept += session.opening.size();
+            alarms.push(change_from(&gateway, &session.key, session.place.listing.clone()));
+        }
+        if let Some(lease) = lease {
+            kept += lease.size();
+            alarms.push(lease.until_revoked().map(Alarm::Close).boxed());
+        }
+        Box::new(Self { gateway, client, server, resumption, session, alarms, timer: None, kept })
     }
 
-    async fn relay(
-        &mut self,
-        gateway: &Gateway,
-        key: &str,
-        place: &Place,
-        mut stopping: Pin<&mut impl Future<Output = ()>>,
-    ) -> Leg {
-        let (mut moved_on, mut deserted, mut patience) =
-            (std::pin::pin!(gateway.moved_on(key, place)), None, None);
-        loop {
-            let is_open = self.fault.is_none();
-            let reads_client = self.resumption.wants_input() && self.server.has_room() && is_open;
-            // The session waits for this socket, whose farewell may be behind what a slow client has not taken.
-            let reads_server =
-                self.client.has_room() || deserted.is_some() && self.client.queued() < BACKLOG;
-            let ending = tokio::select! {
-                            () = &mut moved_on, if deserted.is_none() => {
-                                deserted = Some(Box::pin(gateway.deserted(key, place)));
-                                None
-                            }
-                            Some(()) = OptionFuture::from(deserted.as_mut()) => return Leg::Failed(Ending::Fault(Fault::Broken)),
-                            unit = self.server.next(reads_server) => match unit.map(|unit| unit.map(|unit| self.resumption.take_output(unit))) {
-            Ok(Some(Step::ToClient(bytes))) => {
-                                    self.client.send(bytes);
-                                    None
-                                }
-                                Ok(Some(Step::Nothing) | None) => None,
-                                Ok(Some(Step::Closed(frame))) => return Leg::Closed(frame),
-                                Ok(Some(Step::Moved(address))) => return Leg::Moved(address.parse().ok()),
-                                Ok(Some(Step::Broken)) => return Leg::Failed(Ending::NotResumed),
-                                Err(fault) => return Leg::Failed(Ending::Fault(fault)),
-                            },
-                            unit = self.client.next(reads_client) => match unit {
-                                Ok(unit) => {
-                                    unit.into_iter().for_each(|unit| self.server.send(self.resumption.take_input(unit)));
-                                    None
-                                }
-                                Err(Fault::Broken) => Some(Ending::ClientGone),
-                                Err(fault) => Some(Ending::Fault(fault)),
-                            },
-                            () = &mut stopping, if is_open => Some(Ending::Stopping),
-                            Some(()) = OptionFuture::from(patience.as_mut()) => return Leg::Failed(Ending::ClientGone),
-                        };
-            let overloaded = !self.charge.set_bytes(
-                self.resumption.held() + if reads_client { 0 } else { self.client.queued() },
-            );
-            if let Some(ending) = ending
-                .or(overloaded.then_some(Ending::Fault(Fault::Overloaded)))
-                .filter(|_| is_open)
-            {
-                self.fault = Some(ending);
-                self.server.send(self.resumption.close(Fault::Broken.close(Side::Server)));
+    /// `_held` is dropped when the socket has closed.
+    pub async fn run(mut self: Box<Self>, _held: impl Send) {
+        tracing::debug!("open");
+        let outcome = loop {
+            match self.relay().await {
+                LegEnd::Moved(hint) => {
+                    if let Err(ending) = Box::pin(self.resume(hint)).await {
+                        break Err(ending);
+                    }
+                }
+                LegEnd::Closed(frame) => break Ok(frame),
+                LegEnd::Failed(ending) => break Err(ending),
             }
-            if self.resumption.is_closing() {
-                patience.get_or_insert_with(|| Box::pin(sleep(CLOSING)));
+        };
+        let closing = Box::pin(self.finish(outcome));
+        closing.await;
+    }
+
+    /// Lets go of all but the client, and sends that the server's close frame or else the gateway's.
+    fn finish(self, outcome: Result<Bytes, Ending>) -> impl Future<Output = ()> {
+        let last = match (self.resumption.ending(), outcome) {
+            (None, Ok(frame)) => {
+                tracing::debug!("closed by the server");
+                frame
+            }
+            (Some(ending), _) | (None, Err(ending)) => {
+                tracing::debug!(reason = ending.name(), "closed by the gateway");
+                if ending != Ending::ClientGone {
+                    let labels = [self.gateway.directory.pool.as_str(), ending.name()];
+                    self.gateway.metrics.sockets_dropped.with_label_values(&labels).inc();
+                }
+                self.resumption.last_frame(ending)
+            }
+        };
+        self.client.close(Some(last))
+    }
+
+    async fn relay(&mut self) -> LegEnd {
+        loop {
+            self.set_timer();
+            self.client.hold_also(self.kept + self.resumption.held());
+            let reads_client = self.resumption.wants_input() && self.server.has_room();
+            // The session waits for this socket, whose farewell may be behind what a slow client has not taken.
+            let reads_server = self.client.has_room()
+                || self.resumption.is_leaving() && self.client.queued() < BACKLOG;
+            let overdue = self.timer.as_mut().map(|(wait, sleep)| sleep.as_mut().map(|()| *wait));
+            let end = tokio::select! {
+                Some(alarm) = self.alarms.next() => self.take_alarm(&alarm).map(LegEnd::Failed),
+                Some(wait) = OptionFuture::from(overdue) => Some(LegEnd::Failed(wait.ending())),
+                output = self.server.next(reads_server) => self.take_output(output),
+                input = self.client.next(reads_client) => self.take_input(input).map(LegEnd::Failed),
+            };
+            if let Some(end) = end {
+                return end;
             }
         }
     }
 
-    async fn resume(
-        &mut self,
-        gateway: &Gateway,
-        key: &str,
-        place: &Place,
-        hint: Option<Authority>,
-    ) -> Option<Place> {
-        let (began, head, body) =
-            (Instant::now(), self.opening.again(self.resumption.terms())?, Replay::none());
-        let mut answer = std::pin::pin!(gateway.send(key, Wanted::Same(place, hint), &head, &body));
-        let (response, next) = loop {
-            tokio::select! {
-                answer = &mut answer => break answer.ok()?,
-                _ = self.client.next(false) => {}
+    fn set_timer(&mut self) {
+        let wait = self.resumption.wait();
+        if wait != self.timer.as_ref().map(|(wait, _)| *wait) {
+            self.timer = wait.map(|wait| (wait, Box::pin(sleep(wait.limit()))));
+        }
+    }
+
+    fn take_output(&mut self, output: Result<Option<Unit>, Fault>) -> Option<LegEnd> {
+        let unit = match output {
+            Ok(unit) => unit?,
+            Err(fault) => return Some(LegEnd::Failed(fault.into())),
+        };
+        match self.resumption.take_output(unit) {
+            Step::Nothing => {}
+            Step::ToClient(bytes) => self.client.send(bytes),
+            Step::Closed(frame) => return Some(LegEnd::Closed(frame)),
+            Step::Moved(address) => return Some(LegEnd::Moved(address.parse().ok())),
+            Step::Broken => return Some(LegEnd::Failed(Ending::NotResumed)),
+        }
+        None
+    }
+
+    /// Returns an ending if the socket has to be closed at once.
+    fn take_input(&mut self, input: Result<Option<Unit>, Fault>) -> Option<Ending> {
+        match input {
+            Ok(unit) => self.server.send(self.resumption.take_input(unit?)),
+            Err(Fault::Overloaded) => return Some(Ending::Overloaded),
+            Err(Fault::Broken) => self.begin_closing(Ending::ClientGone),
+            Err(fault) => self.begin_closing(fault.into()),
+        }
+        None
+    }
+
+    /// Returns an ending if the socket has to be closed at once.
+    fn take_alarm(&mut self, alarm: &Alarm) -> Option<Ending> {
+        match *alarm {
+            Alarm::ListingChanged => {
+                let key = &self.session.as_ref()?.key;
+                let listing = self.gateway.directory.get(key);
+                if let Some(listing) = &listing {
+                    self.alarms.push(change_from(&self.gateway, key, listing.clone()));
+                }
+                self.see(listing.as_ref())
+            }
+            Alarm::Drain(left) => {
+                self.begin_closing(Ending::Stopping);
+                let overdue = sleep(left + LAST_REPLY).map(|()| Alarm::Close(Ending::Stopping));
+                self.alarms.push(overdue.boxed());
+                None
+            }
+            Alarm::Close(ending) => Some(ending),
+        }
+    }
+
+    fn see(&mut self, listing: Option<&Arc<Listing>>) -> Option<Ending> {
+        let whereabouts = self.session.as_ref()?.place.whereabouts(listing);
+        tracing::debug!(?whereabouts, "the listing has been read");
+        self.resumption.see(whereabouts)
+    }
+
+    fn begin_closing(&mut self, ending: Ending) {
+        if let Some(frame) = self.resumption.begin_closing(ending) {
+            self.server.send(frame);
+        }
+    }
+
+    async fn resume(&mut self, hint: Option<Authority>) -> Result<(), Ending> {
+        let began = Instant::now();
+        let gateway = self.gateway.clone();
+        let session = self.session.as_ref().ok_or(Ending::NotResumed)?;
+        let head = session.opening.again(self.resumption.terms()).ok_or(Ending::NotResumed)?;
+        let (key, old) = (session.key.clone(), session.place.clone());
+        let body = Replay::none();
+        let mut answer = std::pin::pin!(gateway.send(&key, Wanted::Same(&old, hint), &head, &body));
+        let answer = loop {
+            let ending = tokio::select! {
+                answer = &mut answer => break answer,
+                Some(alarm) = self.alarms.next() => self.take_alarm(&alarm),
+                input = self.client.next(false) => self.take_input(input),
+            };
+            if let Some(ending) = ending {
+                return Err(ending);
             }
         };
-        let terms = terms(response.headers());
-        let mut server =
-            Pipe::open(hyper::upgrade::on(response), gateway.max_message, gateway.bytes.open())
-                .await?;
-        self.resumption.resume(&terms)?.for_each(|bytes| server.send(bytes));
-        self.server = server;
+        let (mut response, mut place) = answer.map_err(|refusal| {
+            tracing::debug!(reason = refusal.reason.name(), cause = refusal.message, "not resumed");
+            Ending::NotResumed
+        })?;
+        tracing::debug!(status = response.status().as_u16(), "the next server has answered");
+        let mut leg = Leg::open(&gateway, &mut response).await.ok_or(Ending::NotResumed)?;
+        let backlog = self.resumption.resume(&leg.terms).ok_or(Ending::NotResumed)?;
+        backlog.for_each(|bytes| leg.pipe.send(bytes));
+        self.resumption.set_close_code(leg.close_code);
+        leg.correct(&mut place);
+        self.server = leg.pipe;
+        self.timer = None;
+        if let Some(session) = &mut self.session {
+            session.place = place;
+        }
+        let pool = gateway.directory.pool.as_str();
         gateway
             .metrics
             .resumptions
-            .with_label_values(&[&gateway.directory.pool])
+            .with_label_values(&[pool])
             .observe(began.elapsed().as_secs_f64());
-        Some(next)
+        self.see(gateway.directory.get(&key).as_ref()).map_or(Ok(()), Err)
     }
 }
 
-impl Gateway {
-    fn close_frame(&self, ending: Ending) -> Bytes {
-        let (reason, frame) = match ending {
-            Ending::ClientGone => return Bytes::new(),
-            Ending::Fault(fault) => (format!("{fault:?}"), fault.close(Side::Client)),
-            Ending::NotResumed => (
-                "NotResumed".to_owned(),
-                Side::Client.close(RESTARTING, "the socket could not follow its session"),
-            ),
-            Ending::Stopping => {
-                ("Stopping".to_owned(), Side::Client.close(RESTARTING, "the gateway is stopping"))
-            }
-        };
-        self.metrics.dropped.with_label_values(&[&self.directory.pool, &reason]).inc();
-        frame
-    }
+fn change_from(gateway: &Gateway, key: &Arc<str>, seen: Arc<Listing>) -> BoxFuture<'static, Alarm> {
+    let (directory, key) = (gateway.directory.clone(), key.clone());
+    Box::pin(async move {
+        directory.until(&key, |now| now.is_none_or(|now| !Arc::ptr_eq(now, &seen))).await;
+        Alarm::ListingChanged
+    })
+}
+
+/// Sockets take their turns at random, so that their clients do not all come back at once.
+async fn turn_in_drain(gateway: Arc<Gateway>) -> Alarm {
+    gateway.drain.begun.cancelled().await;
+    let turn = gateway.drain.length.mul_f64(rand::random());
+    Box::pin(sleep(turn)).await;
+    Alarm::Drain(gateway.drain.length.saturating_sub(turn))
 }

@@ -1,7 +1,7 @@
 //! Gets a request to its session, wherever that is or is going.
 //!
-//! A request is sent again only when it was certainly not acted on: no connection was made, or the
-//! answer was 421.
+//! A request is sent again only when it was not acted on: no connection was made, or the answer was
+//! a 421 that says so.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,27 +11,27 @@ use http::uri::Authority;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use serde_json::{Map, Value};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
 use super::Gateway;
 use super::directory::Listing;
-use super::refusal::Refusal;
+use super::misdirected::{self, Meaning, REPEATS, SETTLING};
+use super::place::Place;
+use super::refusal::{Reason, Refusal};
 use super::replay::Replay;
 use crate::api::reason::{Named, SessionReason};
-use crate::handoff::relayed::{ADDRESS, UID};
+use crate::handoff::relayed::UID;
 use crate::relay::SendError;
 use crate::relay::http::SESSION;
 
-/// Between attempts when nothing has changed: at first, and at most.
-const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(500));
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// While pods are being added for the session, if that is longer than the usual wait.
 const POD_WAIT: Duration = Duration::from_mins(2);
 /// For a Session that was just made to show in the watch.
 const WATCH_LAG: Duration = Duration::from_secs(2);
 /// How many servers' word on where the session went is followed in a row.
 const HINTS: u8 = 4;
-/// For a server whose session has gone elsewhere to say so itself.
-const LAST_WORD: Duration = Duration::from_secs(5);
 /// Waiting mends none of these.
 const HOPELESS: [SessionReason; 4] = {
     use SessionReason::*;
@@ -45,24 +45,32 @@ pub enum Wanted<'a> {
     Same(&'a Place, Option<Authority>),
 }
 
-/// Where a request was sent.
-pub struct Place {
-    pub listing: Arc<Listing>,
-    pub address: Authority,
+/// The pauses between attempts when nothing has changed.
+#[derive(Default)]
+pub struct Backoff(Duration);
+
+impl Backoff {
+    pub fn next(&mut self) -> Duration {
+        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.0
+    }
 }
 
-impl Place {
-    fn is_in(&self, listing: Option<&Arc<Listing>>) -> bool {
-        listing.is_some_and(|listing| {
-            listing.uid == self.listing.uid && listing.address.as_ref() == Some(&self.address)
-        })
-    }
+/// How far the attempts for one request have come.
+struct Progress {
+    began: Instant,
+    backoff: Backoff,
+    hints: u8,
+    /// How often it has gone again after a 421 of unclear meaning.
+    repeats: usize,
 }
 
 enum Outcome {
     Answered(Response<Incoming>),
-    /// With where to try next, if the server knew.
+    /// The server may have said where to try next.
     NotThere(Option<Authority>),
+    /// A 421 that could be either of those.
+    Unclear(Response<Incoming>),
 }
 
 impl Gateway {
@@ -77,74 +85,126 @@ impl Gateway {
             Wanted::Any(spec) => (Some(spec), None, None),
             Wanted::Same(place, hint) => (None, Some(&place.listing.uid), hint),
         };
-        let (began, mut pause, mut hints, mut made) = (Instant::now(), RETRY.0, 0, None);
+        let mut progress =
+            Progress { began: Instant::now(), backoff: Backoff::default(), hints: 0, repeats: 0 };
+        let mut made = None;
         loop {
             let changed = self.directory.changed(key);
             let listing =
                 self.directory.get(key).filter(|listing| same.is_none_or(|uid| listing.uid == uid));
             let Some(listing) = listing else {
-                let spec = spec.ok_or_else(|| {
-                    Refusal::new(StatusCode::GONE, "Ended", "the session has ended")
-                })?;
-                if began.elapsed() > self.wait {
-                    return Err(Refusal::unavailable(
-                        "Pending",
-                        "the Session was not seen after it was made: another may have its name",
-                    ));
-                }
-                made = Box::pin(self.make(key, spec)).await?.or(made);
+                let spec = spec.ok_or_else(|| Reason::Ended.because("the session has ended"))?;
+                made = Box::pin(self.make(key, spec, progress.began)).await?.or(made);
                 continue;
             };
             if let Some(address) = hint.take().or_else(|| listing.address.clone()) {
-                let place = Place { listing: listing.clone(), address };
+                let place = Place::new(listing.clone(), address);
                 match self.attempt(key, &place, head, body).await? {
-                    Outcome::Answered(response) => return Ok((response, place)),
-                    Outcome::NotThere(Some(next)) if hints < HINTS => {
-                        (hint, hints) = (Some(next), hints + 1);
+                    Outcome::Answered(response) => {
+                        if place.is_listed() {
+                            listing.note_served();
+                        }
+                        return Ok((response, place));
+                    }
+                    Outcome::NotThere(Some(next)) if progress.hints < HINTS => {
+                        hint = Some(next);
+                        progress.hints += 1;
                         continue;
                     }
-                    Outcome::NotThere(_) => hints = 0,
+                    Outcome::NotThere(_) => progress.hints = 0,
+                    Outcome::Unclear(response) => {
+                        if !Box::pin(self.wait_to_repeat(key, &place, head, &mut progress)).await? {
+                            return Ok((response, place));
+                        }
+                        continue;
+                    }
                 }
             }
-            if let Some(refusal) = self.give_up(&listing, began) {
+            if let Some(refusal) = self.overdue(&listing, progress.began) {
                 if listing.state_epoch == 0 && made.is_some_and(|uid: String| listing.uid == uid) {
                     self.maker.take_back(&listing);
                 }
                 return Err(refusal);
             }
-            drop(timeout(pause, changed).await);
-            pause = RETRY.1.min(pause * 2);
+            drop(timeout(progress.backoff.next(), changed).await);
         }
     }
 
     /// Returns the Session's UID if this request has made it.
-    async fn make(&self, key: &str, spec: &Map<String, Value>) -> Result<Option<String>, Refusal> {
+    async fn make(
+        &self,
+        key: &str,
+        spec: &Map<String, Value>,
+        began: Instant,
+    ) -> Result<Option<String>, Refusal> {
+        if began.elapsed() > self.wait {
+            let message = "the Session was not seen after it was made: another may have its name";
+            return Err(Reason::Pending.because(message));
+        }
         let mut attempt = self.maker.make(key, spec).await?;
         if attempt.uid.is_some() {
+            tracing::debug!("its Session is made");
             self.metrics.created.with_label_values(&[&self.directory.pool]).inc();
         }
-        drop(timeout(WATCH_LAG, self.until(key, |listing| listing.is_some())).await);
+        drop(timeout(WATCH_LAG, self.directory.until(key, |listing| listing.is_some())).await);
         Ok(attempt.uid.take())
     }
 
-    fn give_up(&self, listing: &Listing, began: Instant) -> Option<Refusal> {
+    /// Follows an unclear 421 by the rule in [`misdirected`]. False if it is the application's answer.
+    async fn wait_to_repeat(
+        &self,
+        key: &str,
+        place: &Place,
+        head: &Parts,
+        progress: &mut Progress,
+    ) -> Result<bool, Refusal> {
+        let listing = &place.listing;
+        let changes_within = async |patience: Duration| {
+            let differs = |now: Option<&Arc<Listing>>| now.is_none_or(|now| !now.is_like(listing));
+            timeout(patience, self.directory.until(key, differs)).await.is_ok()
+        };
+        if !listing.is_settled() {
+            loop {
+                if let Some(refusal) = self.overdue(listing, progress.began) {
+                    return Err(refusal);
+                }
+                if changes_within(LONGEST_PAUSE).await {
+                    return Ok(true);
+                }
+            }
+        }
+        if place.is_listed() && listing.has_served() {
+            return Ok(changes_within(SETTLING).await);
+        }
+        let pause = if head.method.is_safe() {
+            (progress.began.elapsed() < self.wait).then(|| progress.backoff.next())
+        } else {
+            REPEATS.get(progress.repeats).copied()
+        };
+        let Some(pause) = pause else { return Ok(changes_within(Duration::ZERO).await) };
+        progress.repeats += 1;
+        changes_within(pause).await;
+        Ok(true)
+    }
+
+    /// The refusal for a request that has waited long enough.
+    fn overdue(&self, listing: &Listing, began: Instant) -> Option<Refusal> {
         let reason = listing.obstacle.as_ref().map(|obstacle| obstacle.reason.as_str());
-        let patience = match HOPELESS.iter().any(|hopeless| Some(hopeless.name()) == reason) {
-            true => Duration::ZERO,
-            false if listing.awaits_pods => POD_WAIT.max(self.wait),
-            false => self.wait,
+        let patience = if HOPELESS.iter().any(|hopeless| Some(hopeless.name()) == reason) {
+            Duration::ZERO
+        } else if listing.awaits_pods {
+            POD_WAIT.max(self.wait)
+        } else {
+            self.wait
         };
         (began.elapsed() >= patience).then(|| match (reason, &listing.address) {
             (Some(reason), _) => {
-                Refusal::unavailable("NotReady", format_args!("the session is not ready: {reason}"))
+                Reason::NotReady.because(format_args!("the session is not ready: {reason}"))
             }
-            (None, Some(_)) => Refusal::unavailable(
-                "Unreachable",
-                "the session's server does not take the request",
-            ),
-            (None, None) => {
-                Refusal::unavailable("Pending", "no operator has placed the session yet")
+            (None, Some(_)) => {
+                Reason::Unreachable.because("the session's server does not take the request")
             }
+            (None, None) => Reason::Pending.because("no operator has placed the session yet"),
         })
     }
 
@@ -155,71 +215,33 @@ impl Gateway {
         head: &Parts,
         body: &Replay,
     ) -> Result<Outcome, Refusal> {
-        let too_large = || {
-            Refusal::unavailable(
-                "NotReplayable",
-                "the session has moved, and the request's body was too large to send again",
-            )
-        };
-        let mut request = Request::from_parts(head.clone(), body.body().ok_or_else(too_large)?);
+        let mut request = Request::from_parts(head.clone(), body.body()?);
         request.headers_mut().insert(SESSION, place.listing.name.clone());
         request.headers_mut().insert(UID, place.listing.uid.clone());
-
-        let unanswered = |cause| {
-            Refusal::new(
-                StatusCode::BAD_GATEWAY,
-                "Unanswered",
-                format_args!("{cause}; the request may have had its effect"),
-            )
-        };
+        tracing::debug!(address = %place.address, "sending");
         let answer = tokio::select! {
             biased;
             answer = self.client.send(&place.address, request) => answer,
-            () = self.deserted(key, place) => return Err(unanswered("the session's server has stopped answering".to_owned())),
+            () = self.directory.until_left(key, place) => {
+                return Err(Refusal::unanswered("the session has left its server, which has not answered"));
+            }
         };
         match answer {
             Ok(response) if response.status() == StatusCode::MISDIRECTED_REQUEST => {
-                Ok(Outcome::NotThere(
-                    response
-                        .headers()
-                        .get(ADDRESS)
-                        .and_then(|address| address.as_bytes().try_into().ok()),
-                ))
+                let meaning = misdirected::meaning(response.headers());
+                tracing::debug!(?meaning, "the server answered 421");
+                Ok(match meaning {
+                    Meaning::NotHere(next) => Outcome::NotThere(next),
+                    Meaning::Application => Outcome::Answered(response),
+                    Meaning::Unclear => Outcome::Unclear(response),
+                })
             }
             Ok(response) => Ok(Outcome::Answered(response)),
-            Err(SendError::NotSent(_)) => Ok(Outcome::NotThere(None)),
-            Err(error) => Err(unanswered(error.to_string())),
-        }
-    }
-
-    /// Ends when the listing says that the session is elsewhere. The server's own word, which may
-    /// have led to `place`, can be ahead of the listing that was there at the time.
-    pub(super) async fn moved_on(&self, key: &str, place: &Place) {
-        self.until(key, |listing| {
-            !place.is_in(listing) && !listing.is_some_and(|it| Arc::ptr_eq(it, &place.listing))
-        })
-        .await;
-    }
-
-    /// Ends when that has been so for a while. A server on a node that has frozen closes no
-    /// connection, so this is the only sign.
-    pub(super) async fn deserted(&self, key: &str, place: &Place) {
-        loop {
-            self.moved_on(key, place).await;
-            sleep(LAST_WORD).await;
-            if !place.is_in(self.directory.get(key).as_ref()) {
-                return;
+            Err(SendError::NotSent(error)) => {
+                tracing::debug!(%error, "not sent");
+                Ok(Outcome::NotThere(None))
             }
-        }
-    }
-
-    async fn until(&self, key: &str, holds: impl Fn(Option<&Arc<Listing>>) -> bool) {
-        loop {
-            let changed = self.directory.changed(key);
-            if holds(self.directory.get(key).as_ref()) {
-                return;
-            }
-            changed.await;
+            Err(error) => Err(body.blame(error)),
         }
     }
 }

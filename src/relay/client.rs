@@ -6,17 +6,18 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use axum::body::Body;
-use http::header::HOST;
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::uri::Authority;
-use http::{Request, Response, Uri, Version};
-use hyper::body::Incoming;
-use hyper::client::conn::http1::{SendRequest, handshake};
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
+use hyper::body::{Body as _, Incoming};
+use hyper::client::conn::http1::{Builder, SendRequest};
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
+use super::activity::BUFFER;
 use super::http::{encode, root_cause};
 use super::stream::Stream;
-use super::{Side, workers};
+use super::workers;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -31,11 +32,11 @@ pub enum SendError {
 
 type Connection = SendRequest<Body>;
 /// Idle connections by their server's address, each with when it was last used, the oldest first.
-type Pool = Mutex<BTreeMap<String, Vec<(Connection, Instant)>>>;
+type IdleConnections = Mutex<BTreeMap<String, Vec<(Connection, Instant)>>>;
 
 pub struct Client {
     /// One for each worker.
-    pools: Box<[Arc<Pool>]>,
+    pools: Box<[Arc<IdleConnections>]>,
     keep_alive: Duration,
 }
 
@@ -57,6 +58,7 @@ impl Client {
         mut request: Request<Body>,
     ) -> Result<Response<Incoming>, SendError> {
         aim(&mut request, server);
+        let has_body = !request.body().is_end_stream();
         let pool = &self.pools[workers::number() % self.pools.len()];
         loop {
             let (mut connection, is_new) = match self.take(pool, server) {
@@ -65,7 +67,10 @@ impl Client {
             };
             let mut failure = match connection.try_send_request(request).await {
                 Ok(response) => {
-                    keep(pool, server, connection);
+                    // A host of release 0.2 closes after refusing a body, and does not say so.
+                    if !(has_body && response.status() == StatusCode::MISDIRECTED_REQUEST) {
+                        keep(pool, server, connection);
+                    }
                     return Ok(response);
                 }
                 Err(failure) => failure,
@@ -78,7 +83,7 @@ impl Client {
         }
     }
 
-    fn take(&self, pool: &Pool, server: &Authority) -> Option<Connection> {
+    fn take(&self, pool: &IdleConnections, server: &Authority) -> Option<Connection> {
         let (connection, used) = pool.lock().get_mut(server.as_str())?.pop()?;
         (used.elapsed() < self.keep_alive).then_some(connection)
     }
@@ -91,20 +96,26 @@ fn aim(request: &mut Request<Body>, server: &Authority) {
     }
     *request.version_mut() = Version::HTTP_11;
     request.headers_mut().entry(HOST).or_insert_with(|| encode(server.as_str()));
+    // Unless it is told, hyper takes a GET of unknown length to have no body.
+    if request.body().size_hint().exact().is_none()
+        && !request.headers().contains_key(CONTENT_LENGTH)
+    {
+        request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
 }
 
 async fn connect(server: &Authority) -> io::Result<Connection> {
     let address = (server.host().trim_matches(['[', ']']), server.port_u16().unwrap_or(80));
     let stream = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
-    let (connection, driver) =
-        handshake(Stream::io(stream, Side::Server)).await.map_err(io::Error::other)?;
+    let handshake = Builder::new().max_buf_size(BUFFER).handshake(Stream::to_server(stream));
+    let (connection, driver) = handshake.await.map_err(io::Error::other)?;
     tokio::spawn(driver.with_upgrades());
     Ok(connection)
 }
 
 /// Puts a connection in the pool once both of its bodies have ended.
-fn keep(pool: &Arc<Pool>, server: &Authority, mut connection: Connection) {
-    let put = |pool: &Pool, server: &str, connection| {
+fn keep(pool: &Arc<IdleConnections>, server: &Authority, mut connection: Connection) {
+    let put = |pool: &IdleConnections, server: &str, connection| {
         let (mut pool, entry) = (pool.lock(), (connection, Instant::now()));
         match pool.get_mut(server) {
             Some(idle) => idle.push(entry),
@@ -122,7 +133,7 @@ fn keep(pool: &Arc<Pool>, server: &Authority, mut connection: Connection) {
     });
 }
 
-async fn close_stale(pool: Weak<Pool>, keep_alive: Duration) {
+async fn close_stale(pool: Weak<IdleConnections>, keep_alive: Duration) {
     loop {
         tokio::time::sleep(keep_alive).await;
         let Some(pool) = pool.upgrade() else { return };

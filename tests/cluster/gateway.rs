@@ -1,5 +1,10 @@
 //! `sojourn gateway`.
 
+mod departures;
+mod limits;
+mod stub;
+mod web;
+
 use axum::response::IntoResponse;
 use futures::future::join_all;
 use futures::{SinkExt, StreamExt};
