@@ -11,6 +11,7 @@ spec:
       labels: {app: rooms-gateway}
     spec:
       serviceAccountName: rooms-gateway
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: gateway
           image: localhost/sojourn:dev
@@ -18,6 +19,7 @@ spec:
           readinessProbe:
             httpGet: {path: /readyz, port: 9090}
             periodSeconds: 2
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
 ---
 apiVersion: v1
 kind: Service
@@ -36,6 +38,7 @@ metadata: {name: rooms-gateway}
 rules:
   # With --site or --position-headers, add update.
   - {apiGroups: [sojourn.dev], resources: [sessions], verbs: [list, watch, create, delete]}
+  - {apiGroups: [sojourn.dev], resources: [servers], verbs: [list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
