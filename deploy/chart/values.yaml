@@ -37,7 +37,7 @@ nodeSelector: {}
 tolerations: []
 podAnnotations: {}
 
-# Gateways, each in its pool's namespace and with rights on that namespace's Sessions alone.
+# Gateways, each in its pool's namespace and with rights only on that namespace's Sessions and Servers.
 gateways: []
 #  - pool: rooms
 #    namespace: default
@@ -47,18 +47,25 @@ gateways: []
 #    name: rooms-gateway
 #    replicas: 2
 #    idleTimeout: 10m
+#    passKeyless: true                      # requests with no key go to any ready server
+#    allowOrigins: [https://app.example.com]
+#    trustedProxies: [private]              # or ranges, or [none]
+#    keepAliveTimeout: 75s                  # more than your load balancer's idle timeout
+#    shutdownDelaySeconds: 5                # how long it goes on listening after SIGTERM
+#    drainSeconds: 15                       # over how long it then closes its sockets
 #    site: frankfurt
 #    positionHeaders: cloudflare
 #    serviceType: ClusterIP
 #    caConfigMap: my-ca                     # has ca.crt, for an HTTPS endpoint or operator
 #    extraArgs: [--max-sockets=50000]
-#    resources: {}
+#    resources: {}                          # docs/gateway.md says how much memory its limits allow
 #    nodeSelector: {}
 #    tolerations: []
 
 networkPolicy:
   enabled: false
-  # Who may reach lookups and metrics, as NetworkPolicy peers. The replicas always reach each other.
+  # Who may reach lookups and metrics, as NetworkPolicy peers. The replicas always reach each other,
+  # and the gateways above that report positions reach them.
   from: []
 
 # These two need the Prometheus Operator's CRDs.

@@ -45,6 +45,42 @@ async fn every_option_of_the_chart_renders_valid_objects() {
 }
 
 #[tokio::test]
+async fn a_gateway_of_the_chart_runs_with_its_arguments_and_may_report_through_the_network_policy()
+{
+    let space = Space::new().await;
+    let gateway = json!({
+        "pool": "rooms", "namespace": space.name, "routes": ["/{key}"], "anyone": true, "site": "west",
+        "passKeyless": true, "allowOrigins": ["https://app.example"], "trustedProxies": ["private", "192.0.2.0/24"],
+        "keepAliveTimeout": "620s", "shutdownDelaySeconds": 60,
+    });
+    let chart = checkout("deploy/chart");
+    let values = format!("--set networkPolicy.enabled=true --set-json gateways=[{gateway}]");
+    let rendered = space.run(&format!("helm template all {} {values}", chart.display())).await.ok();
+    space.run_with("kubectl apply --dry-run=server -f -", &rendered).await.ok();
+    let objects: Vec<Value> = serde_saphyr::from_multiple(&rendered).unwrap();
+    let spec = |kind: &str, name: &str| {
+        let is_it = |object: &&Value| object["kind"] == kind && object["metadata"]["name"] == name;
+        &objects.iter().find(is_it).unwrap()["spec"]
+    };
+    let pod = &spec("Deployment", "rooms-gateway")["template"];
+    let peer = json!({
+        "namespaceSelector": { "matchLabels": { "kubernetes.io/metadata.name": space.name } },
+        "podSelector": { "matchLabels": pod["metadata"]["labels"] },
+    });
+    assert_eq!(spec("NetworkPolicy", "all")["ingress"][0]["from"][1], peer);
+    assert_eq!(pod["spec"]["terminationGracePeriodSeconds"], 85);
+
+    let arguments = pod["spec"]["containers"][0]["args"].as_array().unwrap();
+    let arguments = arguments.iter().map(|argument| argument.as_str().unwrap());
+    let given_by_harness = ["gateway", "--metrics-listen=:9090", "--anyone"];
+    let arguments: Vec<_> = arguments.filter(|it| !given_by_harness.contains(it)).collect();
+    for argument in ["--keep-alive-timeout=620s", "--shutdown-delay=60s", "--pass-keyless"] {
+        assert!(arguments.contains(&argument), "{arguments:?}");
+    }
+    space.gateway(&arguments).await;
+}
+
+#[tokio::test]
 async fn under_the_charts_rights_for_one_namespace_every_example_works() {
     let space = Space::new().await;
     let home = Space::new().await;

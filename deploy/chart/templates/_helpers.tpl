@@ -24,3 +24,8 @@ labels:
 {{- define "sojourn.scheme" -}}
 {{ ternary "HTTP" "HTTPS" (empty .Values.tls.secretName) }}
 {{- end }}
+
+{{/* The labels of the pods of one entry of `gateways`, as JSON. */}}
+{{- define "sojourn.gatewaySelector" -}}
+{{ toJson (dict "app.kubernetes.io/name" "sojourn-gateway" "app.kubernetes.io/instance" (default (print .pool "-gateway") .name)) }}
+{{- end }}

@@ -1,10 +1,13 @@
 {{- range $gateway := .Values.gateways }}
 {{- $pool := required "each gateway needs a pool" .pool }}
-{{- $name := default (print $pool "-gateway") .name }}
 {{- $namespace := required "each gateway needs its pool's namespace" .namespace }}
-{{- $selector := dict "app.kubernetes.io/name" "sojourn-gateway" "app.kubernetes.io/instance" $name }}
+{{- $selector := include "sojourn.gatewaySelector" . | fromJson }}
+{{- $name := get $selector "app.kubernetes.io/instance" }}
 {{- $metadata := toJson (dict "name" $name "namespace" $namespace "labels" $selector) }}
 {{- $reports := or .site .positionHeaders }}
+{{- $delay := int (dig "shutdownDelaySeconds" 5 $gateway) }}
+{{- $drain := int (dig "drainSeconds" 15 $gateway) }}
+{{- if lt (min $delay $drain) 1 }}{{ fail "give shutdownDelaySeconds and drainSeconds as whole numbers above zero" }}{{ end }}
 {{- if eq (empty .authorize) (empty .anyone) }}{{ fail "give each gateway either authorize or anyone: true" }}{{ end }}
 ---
 apiVersion: apps/v1
@@ -19,6 +22,7 @@ spec:
     metadata: {labels: {{ toJson $selector }}}
     spec:
       serviceAccountName: {{ quote $name }}
+      terminationGracePeriodSeconds: {{ add $delay $drain 10 }}
       imagePullSecrets: {{ toJson $.Values.imagePullSecrets }}
       nodeSelector: {{ toJson (default dict .nodeSelector) }}
       tolerations: {{ toJson (default list .tolerations) }}
@@ -43,10 +47,23 @@ spec:
             {{- range required "each gateway needs routes" .routes }}
             - {{ print "--route=" . | quote }}
             {{- end }}
-            {{- range $field, $flag := dict "idleTimeout" "idle-timeout" "site" "site" "positionHeaders" "position-headers" }}
+            {{- range $field, $flag := dict "idleTimeout" "idle-timeout" "keepAliveTimeout" "keep-alive-timeout" "site" "site" "positionHeaders" "position-headers" }}
             {{- with get $gateway $field }}
             - {{ printf "--%s=%v" $flag . | quote }}
             {{- end }}
+            {{- end }}
+            {{- if or (hasKey $gateway "shutdownDelaySeconds") (hasKey $gateway "drainSeconds") }}
+            - --shutdown-delay={{ $delay }}s
+            - --drain-time={{ $drain }}s
+            {{- end }}
+            {{- if .passKeyless }}
+            - --pass-keyless
+            {{- end }}
+            {{- range .allowOrigins }}
+            - {{ print "--allow-origin=" . | quote }}
+            {{- end }}
+            {{- with .trustedProxies }}
+            - {{ print "--trusted-proxies=" (join "," .) | quote }}
             {{- end }}
             {{- if $reports }}
             - {{ printf "--operator=%s://%s.%s" (include "sojourn.scheme" $ | lower) $.Release.Name $.Release.Namespace | quote }}
@@ -104,6 +121,9 @@ rules:
     resources: [sessions]
     # The operator takes observations from whoever may update sessions.
     verbs: [list, watch, create, delete{{ if $reports }}, update{{ end }}]
+  - apiGroups: [sojourn.dev]
+    resources: [servers]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

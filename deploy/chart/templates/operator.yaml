@@ -127,6 +127,14 @@ spec:
         - podSelector:
             matchLabels:
               {{- include "sojourn.selector" . | nindent 14 }}
+        {{- range .Values.gateways }}
+        {{- if or .site .positionHeaders }}
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: {{ quote .namespace }}}
+          podSelector:
+            matchLabels: {{ include "sojourn.gatewaySelector" . }}
+        {{- end }}
+        {{- end }}
         {{- range .Values.networkPolicy.from }}
         - {{ toJson . }}
         {{- end }}
