@@ -3,9 +3,12 @@
 //! A request is sent again only when it was not acted on: no connection was made, or the answer was
 //! a 421 that says so.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use http::header::UPGRADE;
 use http::request::Parts;
 use http::uri::Authority;
 use http::{Request, Response, StatusCode};
@@ -30,6 +33,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const POD_WAIT: Duration = Duration::from_mins(2);
 /// For a Session that was just made to show in the watch.
 const WATCH_LAG: Duration = Duration::from_secs(2);
+/// For a server that has lost the session to say that it did not act on a request. No other answer counts.
+const LAST_REFUSAL: Duration = Duration::from_millis(250);
 /// How many servers' word on where the session went is followed in a row.
 const HINTS: u8 = 4;
 /// Waiting mends none of these.
@@ -219,11 +224,20 @@ impl Gateway {
         request.headers_mut().insert(SESSION, place.listing.name.clone());
         request.headers_mut().insert(UID, place.listing.uid.clone());
         tracing::debug!(address = %place.address, "sending");
+        let is_sent = AtomicBool::new(false);
+        let mut sending = pin!(self.client.send_and_note(&place.address, request, &is_sent));
         let answer = tokio::select! {
             biased;
-            answer = self.client.send(&place.address, request) => answer,
+            answer = &mut sending => answer,
             () = self.directory.until_left(key, place) => {
-                return Err(Refusal::unanswered("the session has left its server, which has not answered"));
+                // An opening changes nothing, and is repeated after every move anyway.
+                if !is_sent.load(Ordering::Relaxed) || head.headers.contains_key(UPGRADE) {
+                    return Ok(Outcome::NotThere(None));
+                }
+                match Box::pin(timeout(LAST_REFUSAL, sending)).await {
+                    Ok(Ok(answer)) if answer.status() == StatusCode::MISDIRECTED_REQUEST => Ok(answer),
+                    _ => return Err(Refusal::unanswered("the session has left its server")),
+                }
             }
         };
         match answer {

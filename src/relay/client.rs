@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -55,7 +56,17 @@ impl Client {
     pub async fn send(
         &self,
         server: &Authority,
+        request: Request<Body>,
+    ) -> Result<Response<Incoming>, SendError> {
+        self.send_and_note(server, request, &AtomicBool::new(false)).await
+    }
+
+    /// For a caller that may give up, and then has to know whether the server can have seen the request.
+    pub async fn send_and_note(
+        &self,
+        server: &Authority,
         mut request: Request<Body>,
+        is_sent: &AtomicBool,
     ) -> Result<Response<Incoming>, SendError> {
         aim(&mut request, server);
         let has_body = !request.body().is_end_stream();
@@ -65,6 +76,7 @@ impl Client {
                 Some(connection) => (connection, false),
                 None => (Box::pin(connect(server)).await.map_err(SendError::NotSent)?, true),
             };
+            is_sent.store(true, Ordering::Relaxed);
             let mut failure = match connection.try_send_request(request).await {
                 Ok(response) => {
                     // A host of release 0.2 closes after refusing a body, and does not say so.
@@ -80,6 +92,7 @@ impl Client {
                 Some(_) => return Err(SendError::NotSent(io::ErrorKind::ConnectionReset.into())),
                 None => return Err(SendError::Unanswered(failure.into_error())),
             };
+            is_sent.store(false, Ordering::Relaxed);
         }
     }
 

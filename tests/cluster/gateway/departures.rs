@@ -53,6 +53,30 @@ async fn an_owner_that_has_lost_its_session_is_left_with_no_wait_for_a_farewell(
 }
 
 #[tokio::test]
+async fn what_a_frozen_owner_cannot_have_acted_on_goes_to_the_new_one() {
+    let (space, gateway, mut old, new) = stage(&[], &[]).await;
+    // Nothing accepts here. Its queue takes two connections, and any later one hangs.
+    let frozen = tokio::net::TcpSocket::new_v4().unwrap();
+    frozen.bind((loopback(), 0).into()).unwrap();
+    let frozen = frozen.listen(1).unwrap();
+    old.address = frozen.local_addr().unwrap().to_string();
+    old.own(&space, "room").await;
+    let gauge = async |name: &str| gateway.metric(&format!("sojourn_gateway_{name}")).await;
+    until("it is listed", async || gauge("sessions").await, |count| *count == 1.0).await;
+    let url = gateway.socket_url("room");
+    let socket = tokio::spawn(async move { connect(&url).await });
+    let _opening = frozen.accept().await.unwrap();
+    let fill = async || tokio::net::TcpStream::connect(&old.address).await.unwrap();
+    let _queue = [fill().await, fill().await];
+    let request = tokio::spawn(text(http().post(gateway.url("room/upload")).body("once")));
+    until("both wait", async || gauge("connections").await, |count| *count == 2.0).await;
+
+    new.take(&space, "room", 2, 2).await;
+    assert_eq!(request.await.unwrap(), (200, "4".to_owned()));
+    assert_echoes(&mut socket.await.unwrap(), "hello").await;
+}
+
+#[tokio::test]
 async fn in_a_move_input_waits_for_the_new_server_and_what_cannot_follow_is_closed() {
     let (space, gateway, old, new) = stage(&["room"], &[]).await;
     let mut follows = connect(&gateway.socket_url("room")).await;
