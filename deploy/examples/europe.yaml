@@ -34,10 +34,12 @@ spec:
     metadata: {labels: {app: europe, sojourn.dev/site: lon}}
     spec:
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts: [{name: token, mountPath: /var/run/sojourn}]
       volumes: [{name: token, secret: {secretName: europe-handoff}}]
 ---
@@ -50,10 +52,12 @@ spec:
     metadata: {labels: {app: europe, sojourn.dev/site: fra}}
     spec:
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts: [{name: token, mountPath: /var/run/sojourn}]
       volumes: [{name: token, secret: {secretName: europe-handoff}}]
 ---
@@ -66,10 +70,12 @@ spec:
     metadata: {labels: {app: europe, sojourn.dev/site: mad}}
     spec:
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts: [{name: token, mountPath: /var/run/sojourn}]
       volumes: [{name: token, secret: {secretName: europe-handoff}}]
 ---
@@ -82,9 +88,11 @@ spec:
     metadata: {labels: {app: europe, sojourn.dev/site: mil}}
     spec:
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts: [{name: token, mountPath: /var/run/sojourn}]
       volumes: [{name: token, secret: {secretName: europe-handoff}}]

@@ -22,10 +22,12 @@ spec:
     metadata: {labels: {app: follower, sojourn.dev/site: west}}
     spec:
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts: [{name: token, mountPath: /var/run/sojourn}]
       volumes: [{name: token, secret: {secretName: follower-handoff}}]
 ---
@@ -39,9 +41,11 @@ spec:
     metadata: {labels: {app: follower, sojourn.dev/site: east}}
     spec:
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts: [{name: token, mountPath: /var/run/sojourn}]
       volumes: [{name: token, secret: {secretName: follower-handoff}}]

@@ -25,10 +25,12 @@ spec:
       terminationGracePeriodSeconds: 300
       # A new pod turns ready only once its revision has taken a room over, so a bad rollout stalls.
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: rooms
           image: localhost/sojourn-demo:dev
           args: [serve]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           ports:
             - {name: clients, containerPort: 7070}
             - {name: handoff, containerPort: 7071}

@@ -21,17 +21,20 @@ spec:
     spec:
       terminationGracePeriodSeconds: 300
       readinessGates: [{conditionType: sojourn.dev/accepts-sessions}]
+      securityContext: {runAsNonRoot: true, runAsUser: 65532, seccompProfile: {type: RuntimeDefault}}
       initContainers:
         - name: sojourn
           image: localhost/sojourn:dev
           args: [copy-self, /sojourn-bin]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           volumeMounts:
             - {name: bin, mountPath: /sojourn-bin}
       containers:
         - name: rooms
           image: localhost/hub:dev
           command: [/sojourn-bin/sojourn]
-          args: [host, --, /hub]
+          args: [host, --sockets=resume, --, /hub]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           readinessProbe:
             httpGet: {path: /healthz, port: 7070}
             periodSeconds: 2
