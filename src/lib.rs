@@ -12,6 +12,7 @@ pub mod api;
 mod check;
 mod cli;
 mod control;
+mod dev;
 pub mod engine;
 #[cfg(test)]
 mod fuzz;

@@ -4,11 +4,13 @@ mod check_server;
 mod connect;
 mod contest;
 mod control;
+mod dev;
 mod environment;
 mod explain;
 mod gateway;
 mod generate;
 mod host;
+mod host_flags;
 mod leader;
 mod output;
 mod process;
@@ -41,6 +43,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Try your own server through moves, kills and sleep, with no cluster
+    Dev(Box<dev::Dev>),
     /// Run the operator
     Run(run::Run),
     /// Run a server that has three routes for its state, and make its sessions movable
@@ -75,7 +79,7 @@ enum Command {
     /// Compare algorithms on a trace of your own
     Replay(replay::Replay),
     /// Test a server: its three routes, or its side of the handoff protocol
-    CheckServer(check_server::CheckServer),
+    CheckServer(Box<check_server::CheckServer>),
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
     /// Write the files that are generated from the source into a checkout
@@ -87,6 +91,16 @@ enum Command {
         #[arg(last = true)]
         command: Vec<std::ffi::OsString>,
     },
+    /// What `dev` starts its processes with
+    #[command(hide = true)]
+    BecomeListed {
+        list: PathBuf,
+        #[arg(last = true)]
+        command: Vec<std::ffi::OsString>,
+    },
+    /// What cleans up after `dev`
+    #[command(hide = true)]
+    Janitor,
 }
 
 /// The whole of the `sojourn` binary.
@@ -109,10 +123,18 @@ pub fn main() -> ExitCode {
 
 fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
     // A hosted server gets its environment as it is.
-    if !matches!(command, Command::Host(_) | Command::BecomeServer { .. }) {
+    let starts_a_server = matches!(
+        command,
+        Command::Dev(_)
+            | Command::Host(_)
+            | Command::BecomeServer { .. }
+            | Command::BecomeListed { .. }
+    );
+    if !starts_a_server {
         environment::tidy_proxy_variables()?;
     }
     match command {
+        Command::Dev(dev) => block_on(dev.run()),
         Command::Run(run) => block_on(run.run(&connection)),
         Command::Host(host) => block_on(host.run()),
         Command::Gateway(gateway) => block_on(gateway.run(&connection)),
@@ -121,6 +143,10 @@ fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
         Command::BecomeServer { command } => {
             std::process::exit(crate::host::become_server(&command))
         }
+        Command::BecomeListed { list, command } => {
+            std::process::exit(crate::dev::become_listed(&list, &command))
+        }
+        Command::Janitor => Ok(crate::dev::run_janitor()?),
         Command::Crds => {
             api::crds().iter().try_for_each(|crd| output::print(reference::yaml(crd)?.trim_end()))
         }
