@@ -2,15 +2,21 @@
 //!
 //! A rule is reported as kept only when that was observed.
 
+mod client;
 mod copy;
 mod examiner;
 mod hosted;
+mod large;
+mod moves;
+mod pair;
 mod peer;
+mod routes;
 mod rules;
 mod state;
 mod traffic;
 
-pub use hosted::{Script, hosted};
+pub use client::SocketScript;
+pub use hosted::{Report, Script, Speaker, hosted};
 pub use traffic::Traffic;
 
 use examiner::Examiner;
@@ -35,12 +41,17 @@ struct Findings(Vec<Finding>);
 
 impl Findings {
     fn require(&mut self, rule: &'static str, outcome: Result<(), String>) -> Option<()> {
-        let kept = outcome.is_ok();
-        self.0.push(Finding {
-            rule,
-            verdict: outcome.map_or_else(Verdict::Broken, |()| Verdict::Kept),
-        });
-        kept.then_some(())
+        self.take(rule, outcome)
+    }
+
+    /// Like [`require`](Self::require), for a step that yields something.
+    fn take<T>(&mut self, rule: &'static str, outcome: Result<T, String>) -> Option<T> {
+        let (verdict, yielded) = match outcome {
+            Ok(yielded) => (Verdict::Kept, Some(yielded)),
+            Err(how) => (Verdict::Broken(how), None),
+        };
+        self.0.push(Finding { rule, verdict });
+        yielded
     }
 
     fn advise(&mut self, rule: &'static str, outcome: Result<(), String>) {

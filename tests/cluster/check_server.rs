@@ -1,5 +1,7 @@
 //! `sojourn check-server` against servers that are broken on purpose.
 
+mod clients;
+
 use futures::{StreamExt, stream};
 
 use crate::handoff::python_server;
@@ -195,7 +197,7 @@ async fn check_server_passes_the_examples_and_names_each_flaw_with_its_cure() {
     let forgetful = space.file("forgetful.py");
     std::fs::write(
         &forgetful,
-        self::read("deploy/examples/fastapi/server.py").replace("< sojourn_messages", "< 0"),
+        self::read("tests/release/0.2.0/server.py").replace("< sojourn_messages", "< 0"),
     )
     .unwrap();
     check(&[], python(forgetful.to_str().unwrap()))
