@@ -11,6 +11,7 @@ mod gateway;
 mod generate;
 mod host;
 mod host_flags;
+mod init;
 mod leader;
 mod output;
 mod process;
@@ -45,6 +46,8 @@ struct Cli {
 enum Command {
     /// Try your own server through moves, kills and sleep, with no cluster
     Dev(Box<dev::Dev>),
+    /// Print a whole manifest for your server's image, for `kubectl apply -f -`
+    Init(Box<init::Init>),
     /// Run the operator
     Run(run::Run),
     /// Run a server that has three routes for its state, and make its sessions movable
@@ -135,6 +138,7 @@ fn dispatch(Cli { connection, command }: Cli) -> anyhow::Result<()> {
     }
     match command {
         Command::Dev(dev) => block_on(dev.run()),
+        Command::Init(init) => init.run(&connection),
         Command::Run(run) => block_on(run.run(&connection)),
         Command::Host(host) => block_on(host.run()),
         Command::Gateway(gateway) => block_on(gateway.run(&connection)),

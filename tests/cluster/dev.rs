@@ -1,5 +1,7 @@
 //! `sojourn dev` and `sojourn init`, as a newcomer runs them.
 
+mod init;
+
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;

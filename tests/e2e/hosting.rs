@@ -20,6 +20,11 @@ async fn deploy(space: &Scratch, replicas: usize, change_pod: impl FnOnce(&mut V
     space.apply(&space.run(&render).await.ok()).await;
     space.run("kubectl rollout status deployment/rooms-gateway --timeout=2m").await.ok();
     space.until_pods(replicas).await;
+    through_node_port(space).await
+}
+
+/// The way in to the Service `rooms-gateway`, which has to be of the type NodePort.
+pub async fn through_node_port(space: &Scratch) -> Door {
     let node =
         space.list("nodes?labelSelector=node-role.kubernetes.io/control-plane").await[0]["status"]
             ["addresses"][0]["address"]

@@ -8,6 +8,7 @@ mod support;
 mod failures;
 mod fleet;
 mod hosting;
+mod init;
 mod installation;
 mod rollouts;
 mod scaling;
