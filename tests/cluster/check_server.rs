@@ -175,10 +175,11 @@ async fn check_server_passes_the_examples_and_names_each_flaw_with_its_cure() {
         command.arg("check-server").args(flags).arg("--").args(server);
         run(command, "").await
     };
-    for example in [hub(), python("deploy/examples/fastapi/server.py")] {
+    let passes = async |example| {
         let report = check(&[], example).await.ok();
         assert!(report.contains("all 8 rules") && report.contains(" 0 could not"), "{report}");
-    }
+    };
+    tokio::join!(passes(hub()), passes(python("deploy/examples/fastapi/server.py")));
     assert!(
         check(&[], space.node("deploy/examples/yjs/server.js"))
             .await
@@ -203,16 +204,18 @@ async fn check_server_passes_the_examples_and_names_each_flaw_with_its_cure() {
     check(&[], python(forgetful.to_str().unwrap()))
         .await
         .fails_with(&["would lose messages", "Sojourn-Messages"]);
-    for (flaw, parts) in [
+    let flaws = [
         ("no-PUT", ["PUT $SOJOURN_STATE_PATH/{name} answered 404", "It has to make the session"]),
         ("no-GET", ["GET $SOJOURN_STATE_PATH/{name} answered 404", "route may be missing"]),
         ("no-DELETE", ["DELETE $SOJOURN_STATE_PATH/{name} answered 404", "It has to forget"]),
         ("not-http", ["PUT $SOJOURN_STATE_PATH/{name}", "no HTTP answer"]),
         ("catch-all", ["GET $SOJOURN_STATE_PATH/{name}", "same answer as any other path"]),
         ("ignores-body", ["PUT has to read its body", "second copy"]),
-    ] {
+    ];
+    let try_one = async |(flaw, parts): (&str, [&str; 2])| {
         check(&[], space.odd_server(flaw)).await.fails_with(&parts);
-    }
+    };
+    stream::iter(flaws).for_each_concurrent(3, try_one).await;
     check(&[], vec!["no-such-program".to_owned()])
         .await
         .fails_with(&["cannot run no-such-program", "127.0.0.1:$PORT"]);
