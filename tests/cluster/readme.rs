@@ -3,9 +3,13 @@
 //! Only what differs from one cluster to the next comes from here: where the store and the
 //! authorizer are, where each process listens, and the namespace and the token that a pod would have.
 
+use std::io::Write;
+use std::process::Command;
+
 use http::{HeaderMap, StatusCode};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::stores::database::Database;
 use crate::support::*;
 
 const DOCUMENTS: [&str; 2] = ["team/salaries", "team/lunch"];
@@ -28,21 +32,30 @@ fn written(start: &str) -> String {
     found[0].to_owned()
 }
 
-/// Has a shell run `line` beside the README's `server.js`, with `flags` after its first two words.
-fn start(space: &Space, name: &str, line: &str, flags: &str) -> Process {
+/// The same, with the first word that begins with `placeholder` changed to `actual`.
+fn written_with(start: &str, placeholder: &str, actual: &str) -> String {
+    let line = written(start);
+    let word = line.split(' ').find(|word| word.starts_with(placeholder)).expect(placeholder);
+    line.replace(word, actual)
+}
+
+/// A shell that runs `line` beside the README's `server.js`, with `flags` after its first two words.
+fn shell(space: &Space, line: &str, flags: &str) -> Command {
     let [program, verb, rest] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
         panic!("{line}")
     };
     let mut shell = space.command("sh");
     shell.current_dir(space.file("")).arg("-c");
     shell.arg(format!("exec {program} {verb} {flags} {rest}"));
-    Process::start(&mut shell, &space.file(&format!("{name}.log")))
+    shell
 }
 
-async fn start_pod(space: &Space, name: &str) -> Process {
+async fn start_pod(space: &Space, name: &str, database: &Database) -> Process {
     let ip = loopback();
     let flags = format!("--listen {ip}:7070 --handoff-listen {ip}:7071 --token-file token");
-    let host = start(space, name, &written("sojourn host"), &flags);
+    let line = written_with("sojourn host", "postgres://", &database.url());
+    let host =
+        Process::start(&mut shell(space, &line, &flags), &space.file(&format!("{name}.log")));
     until_listening((ip, 7071)).await;
     space.server(name, json!({ "pool": "docs", "address": format!("{ip}:7070") })).await;
     space.until_reason(&format!("servers/{name}"), "Ready", "Ready").await;
@@ -98,8 +111,7 @@ impl Editors {
 #[tokio::test]
 async fn the_readmes_server_keeps_two_documents_through_a_move_a_kill_and_sleep() {
     let mut space = Space::new().await;
-    let s3 = S3::start(&space).await;
-    space.environment = s3.environment();
+    let database = Database::start(&mut space, &[]).await;
     let _operator = space.operator().await;
     let migration = json!({ "handoff": { "port": 7071 } });
     space.create("ServerPool", "docs", json!({ "migration": migration })).await;
@@ -109,11 +121,11 @@ async fn the_readmes_server_keeps_two_documents_through_a_move_a_kill_and_sleep(
     let address = format!("{ip}:17090");
     let editors = Editors::new(&space, &address);
     let (_authorizer, accounts) = start_authorizer().await;
-    let line = written("sojourn gateway").replace("//accounts/", &format!("//{accounts}/"));
-    assert!(line.contains(&accounts), "{line}");
+    let line =
+        written_with("sojourn gateway", "http://accounts", &format!("http://{accounts}/may"));
     let flags = format!("-n {} --listen {address} --metrics-listen {ip}:17091", space.name);
-    let _gateway = start(&space, "gateway", &line, &flags);
-    let _a = start_pod(&space, "a").await;
+    let _gateway = Process::start(&mut shell(&space, &line, &flags), &space.file("gateway.log"));
+    let _a = start_pod(&space, "a", &database).await;
     until_listening(&address).await;
 
     assert_eq!(editors.add(["1", "a"]).await, json!(["1", "a"]));
@@ -123,7 +135,7 @@ async fn the_readmes_server_keeps_two_documents_through_a_move_a_kill_and_sleep(
     // A move, with a socket that stays open.
     let watcher = editors.watch(&space, DOCUMENTS[0]);
     until("the watcher has the document", async || watcher.log(), |log| log == "1\n").await;
-    let b = start_pod(&space, "b").await;
+    let b = start_pod(&space, "b", &database).await;
     space.run("sojourn drain a").await.ok();
     space.until_census(&[("b", 2)]).await;
     assert_eq!(editors.add(["2", "b"]).await, json!(["12", "ab"]));
@@ -131,7 +143,7 @@ async fn the_readmes_server_keeps_two_documents_through_a_move_a_kill_and_sleep(
     drop(watcher);
 
     // A kill of the host and its server at once.
-    let _c = start_pod(&space, "c").await;
+    let _c = start_pod(&space, "c", &database).await;
     assert_eq!(editors.add(["3", "c"]).await, json!(["123", "abc"]));
     drop(b);
     space.delete("servers/b").await;
@@ -147,6 +159,45 @@ async fn the_readmes_server_keeps_two_documents_through_a_move_a_kill_and_sleep(
     }
     space.until_census(&[]).await;
     assert_eq!(editors.add(["5", "e"]).await, json!(["12345", "abcde"]));
+}
+
+#[tokio::test]
+async fn it_does_so_under_sojourn_dev_too_with_the_keys_that_the_readme_names() {
+    let mut space = Space::new().await;
+    space.kubeconfig = space.file("no-cluster");
+    let address = format!("{}:18080", loopback());
+    let editors = Editors::new(&space, &address);
+    let (input, mut keys) = std::io::pipe().unwrap();
+    let mut command = shell(&space, &written("sojourn dev"), &format!("--listen {address}"));
+    let mut dev = Process::start(command.stdin(input), &space.file("dev.log"));
+    let until_said = async |text: &str, times: usize| {
+        until(text, async || dev.log(), |log| log.matches(text).count() >= times).await;
+    };
+    until_said("Ready on", 1).await;
+    assert_eq!(editors.add(["1", "a"]).await, json!(["1", "a"]));
+
+    writeln!(keys, "m").unwrap();
+    until_said("moved from", 2).await;
+    assert_eq!(editors.add(["2", "b"]).await, json!(["12", "ab"]));
+
+    writeln!(keys, "k").unwrap();
+    until_said("is running again", 1).await;
+    assert_eq!(editors.add(["3", "c"]).await, json!(["123", "abc"]));
+
+    writeln!(keys, "s").unwrap();
+    until_said("is asleep", 2).await;
+    assert_eq!(editors.add(["4", "d"]).await, json!(["1234", "abcd"]));
+
+    writeln!(keys, "q").unwrap();
+    assert!(dev.exited().await.success());
+}
+
+#[test]
+fn the_folder_that_the_readme_goes_to_has_its_server() {
+    let line = written("cd ");
+    let example = read(&format!("{}/server.js", line.split(' ').nth(1).unwrap()));
+    let code: Vec<_> = example.lines().filter(|line| !line.starts_with("//")).collect();
+    assert_eq!(code, blocks("js")[0].lines().collect::<Vec<_>>());
 }
 
 #[test]
