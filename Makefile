@@ -62,23 +62,26 @@ lint: ## Run the linters and type checkers (needs cargo-deny, shellcheck, ruff, 
 	cargo clippy --locked --no-default-features --features k8s-openapi/earliest --package sojourn --test cluster -- -D warnings
 	cargo deny --locked check licenses sources
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --lib
-	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install deploy/examples/proxies/run-nginx $(wildcard tests/tools/recipes/*)
+	shellcheck .ci/run benches/figures deploy/render tests/tools/install tests/tools/kind-cluster tests/tools/try-install sdk/node/check sdk/python/check deploy/examples/proxies/run-nginx $(wildcard tests/tools/recipes/*)
 	CGO_ENABLED=0 go vet -C deploy/examples/hub -trimpath .
 	CGO_ENABLED=0 go vet -C tests/tools -trimpath -tags extras .
-	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js deploy/examples/yjs tests/programs
+	npx --yes oxlint@1.98.0 --deny-warnings src/cli/ui/page.js deploy/examples/yjs tests/programs tests/release
+	sdk/node/check
+	sdk/python/check
 	ruff check --no-cache deploy tests
 	mypy --strict --cache-dir /dev/null deploy/examples/counter.py
-	@$(call with,examples); mypy --strict --cache-dir /dev/null --python-executable "$$(dirname "$$(PATH=$$tools command -v hub)")/python/bin/python" deploy/examples/fastapi/server.py
+	@$(call with,examples); MYPYPATH=sdk/python/src mypy --strict --cache-dir /dev/null --python-executable "$$(dirname "$$(PATH=$$tools command -v hub)")/python/bin/python" deploy/examples/fastapi/server.py
 
 generate: ## Rewrite the CRDs, the plain manifest and the generated pages
 	@cargo build --locked --bins --example demo
 	$(TARGET)/debug/sojourn generate .
 	@$(call with,helm) deploy/render >deploy/sojourn.yaml
 
-simulation: ## Run the fault simulations on 100,000 seeds
+simulation: ## Run the fault simulations on 100,000 seeds, and ten minutes of the storm
 	SOJOURN_SEEDS=100000 cargo test --locked --lib no_fault_loses -- --nocapture
+	@$(call with,$(BUILD_TOOLS)) SOJOURN_STORM_SECONDS=600 cargo test --locked --test cluster storm:: -- --nocapture
 
-fuzz: ## Give the trace reader and the HTTP bodies 100 times the usual mutations
+fuzz: ## Give everything that Sojourn parses 100 times the usual mutations
 	SOJOURN_FUZZ=100 cargo test --locked --lib -- no_input_makes whatever_is_accepted no_body_can
 
 figures: ## Compute the figures in docs/algorithms.md; DATA=FOLDER adds those on real data
@@ -88,4 +91,4 @@ figures: ## Compute the figures in docs/algorithms.md; DATA=FOLDER adds those on
 bench: ## Measure speed and memory beside their baselines; ONLY=NAME runs one part
 	@cargo bench --locked --bench engine -- $(ONLY)
 	@$(call with,kubernetes scheduler) cargo bench --locked --bench operator -- $(ONLY)
-	@$(call with,kubernetes nginx wheels) cargo bench --locked --bench relay -- $(ONLY)
+	@$(call with,kubernetes nginx wheels postgres) cargo bench --locked --bench relay -- $(ONLY)
