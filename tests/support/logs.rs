@@ -1,6 +1,7 @@
 //! `tests/programs/log-server.js` under the host, and its clients.
 
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
@@ -23,6 +24,7 @@ pub struct LogHost {
     pub process: Process,
     pub ip: Ipv4Addr,
     server: Pid,
+    token_file: PathBuf,
 }
 
 impl LogHost {
@@ -36,7 +38,7 @@ impl LogHost {
             RoomServer::start(space, name, ip, &token_file, &borrowed(&arguments)).await;
         until_listening((ip, rooms::CLIENT_PORT)).await;
         let server = Pid::from_raw(figure(ip, "pid").await as i32);
-        Self { name: name.to_owned(), process, ip, server }
+        Self { name: name.to_owned(), process, ip, server, token_file }
     }
 
     pub fn address(&self) -> String {
@@ -57,6 +59,15 @@ impl LogHost {
     /// How many states the server has been offered, whether or not it took them.
     pub async fn states_offered(&self) -> u64 {
         figure(self.ip, "offered").await
+    }
+
+    /// Gives the host another token, so that it hears nothing from the operator while clients
+    /// still reach it.
+    pub async fn refuse_the_operator(&self) {
+        std::fs::write(&self.token_file, "another").unwrap();
+        // A host reads the file again when it is shown a token that it does not know.
+        let url = format!("http://{}:{}/sojourn/v1/sessions", self.ip, rooms::HANDOFF_PORT);
+        http().get(url).bearer_auth("another").send().await.unwrap().error_for_status().unwrap();
     }
 
     /// Kills the server, which its host outlives for a moment.

@@ -1,5 +1,10 @@
 //! A loss shows in the condition, an event and the counter, once; and nothing else does.
 
+use std::time::Instant;
+
+use futures::{SinkExt, StreamExt};
+use tokio_tungstenite::tungstenite::Message;
+
 use super::*;
 
 /// The session `room` on the host `a`, with one entry that is saved and one that is not.
@@ -123,4 +128,27 @@ async fn a_change_that_is_made_while_a_slow_save_is_on_its_way_is_reported() {
     let _b = pool.host("b", SELDOM).await;
     let log = pool.gateway.log_from("b", "room").await;
     pool.assert_kept_or_reported("room", &heard, &log).await;
+}
+
+#[tokio::test]
+async fn the_gateway_leaves_an_owner_that_was_cut_off_and_failed_over() {
+    let pool = Pool::new().await;
+    let (a, _) = changed_since_its_save(&pool).await;
+    let mut socket = connect(&pool.gateway.socket_url("room")).await;
+    socket.next().await.unwrap().unwrap();
+    let _b = pool.host("b", SELDOM).await;
+    a.refuse_the_operator().await;
+    pool.space.delete("servers/a").await;
+    pool.gateway.log_from("b", "room").await;
+
+    let known = Instant::now();
+    while socket.send("late".into()).await.is_ok() {
+        let answer = tokio::time::timeout(seconds(60), socket.next()).await;
+        let Some(Ok(Message::Text(log))) = answer.expect("the socket is open and dead") else {
+            break;
+        };
+        assert!(known.elapsed() < seconds(2), "the socket is still answered: {log}");
+        tokio::time::sleep(millis(100)).await;
+    }
+    pool.assert_reported_once("room").await;
 }
