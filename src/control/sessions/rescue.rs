@@ -67,6 +67,12 @@ pub(super) fn fall_back(session: &Session, context: &mut Context) -> Option<Next
 /// Has an owner that lives, but has dropped a session, begin it again from the store or from nothing.
 pub(super) fn make_anew(session: &Session, owner: Arc<Process>, context: &Context) -> Next {
     let loss = Some(losses::dropped_by(&owner));
+    // A new leader may know the owner's instance only from the status, which this will replace.
+    let stored = session.status().and_then(|status| status.holder.clone());
+    let owner = match stored {
+        Some(holder) if owner.is(&holder) => Arc::new(Process { holder, ..Process::clone(&owner) }),
+        _ => owner,
+    };
     let anew = Move::new(Handoff::assign(session.epoch(), None, owner), context.now.elapsed);
     Move { reason: Reason::Failover, afresh: true, loss, ..anew }.into()
 }
