@@ -132,8 +132,8 @@ mod tests {
 
     #[test]
     fn either_side_can_ask_for_reconnect_and_the_flags_code_wins() {
-        let (resume, reconnect) =
-            (says(Some(Resume), Some(4000)), says(Some(Reconnect), Some(1001)));
+        let resume = says(Some(Resume), Some(4000));
+        let reconnect = says(Some(Reconnect), Some(1001));
         assert_eq!(resume.with_servers(reconnect), says(Some(Reconnect), Some(4000)));
         assert_eq!(reconnect.with_servers(resume), reconnect);
         assert_eq!(says(None, None).with_servers(resume), resume);

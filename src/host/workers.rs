@@ -152,7 +152,8 @@ impl Workers {
     }
 
     async fn probe(&self, family: &mut Family) -> BTreeSet<Process> {
-        let (mut copy, port) = (family.clone(), self.port);
+        let mut copy = family.clone();
+        let port = self.port;
         let found = tokio::task::spawn_blocking(move || copy.find_workers(port, PROBE_PATH)).await;
         family.refresh();
         found.ok().and_then(Result::ok).unwrap_or_default()

@@ -291,7 +291,8 @@ impl Diary {
 
 /// How many of the `promised` messages, each with its place, are lost, doubled and out of order.
 fn audit(promised: &[(String, usize)], log: &[Message]) -> [usize; 3] {
-    let (mut places, mut doubled) = (HashMap::new(), HashSet::new());
+    let mut places = HashMap::new();
+    let mut doubled = HashSet::new();
     for (id, seq) in log.iter().filter_map(|message| Some((message.post.id.as_ref()?, message.seq)))
     {
         if *places.entry(id).or_insert(seq) != seq {

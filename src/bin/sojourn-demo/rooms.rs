@@ -57,7 +57,9 @@ impl Room {
         let is_new = self.log.send_if_modified(|Log { posts, seqs }| {
             let next = posts.len() + 1;
             seq = post.id.clone().map_or(next, |id| *seqs.entry(id).or_insert(next));
-            posts.extend(Some(post).filter(|_| seq == next));
+            if seq == next {
+                posts.push(post);
+            }
             seq == next
         });
         (seq, is_new)

@@ -58,7 +58,9 @@ impl Client {
             (_, Err(departure)) => return Ok(Some(departure)),
             (Ok(post), Ok(room)) => {
                 let (seq, is_new) = room.append(post);
-                own.extend(is_new.then_some(seq).filter(|_| self.follows.is_none()));
+                if is_new && self.follows.is_none() {
+                    own.push(seq);
+                }
                 Notice::Ack { seq }
             }
             (Err(error), _) => {
