@@ -84,7 +84,9 @@ pub async fn relay(
                 exchange.pass_answer(answer, reply).await;
             }
             // It was given next to no time, and HTTP allows a GET to be sent again.
-            Err(departure) if is_get && reconnects => reply.send(misdirected(&departure)),
+            Err(departure) if is_get && reconnects && departure.address.is_some() => {
+                reply.send(misdirected(&departure))
+            }
             Err(_) => reply.send(cut_off()),
         }
     })
