@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use jiff::{Span, SpanRelativeTo};
 use nix::sys::signal::Signal;
 
 use super::process::Logging;
@@ -38,12 +39,15 @@ pub struct Host {
     /// The close code for a client that has to connect again [default: what the server says in Sojourn-Close-Code, or 1012]
     #[arg(long, value_name = "CODE", value_parser = parse_close_code)]
     close_code: Option<u16>,
-    /// Save sessions in s3://BUCKET/PREFIX, gs://…, az://… or file:///FOLDER
+    /// Save sessions in postgres://USER@HOST/DATABASE, s3://BUCKET/PREFIX, gs://…, az://… or file:///FOLDER
     #[arg(long, value_name = "URL")]
     store: Option<String>,
     /// When to save a session that has changed: after a time, or before-reply [default: 5s]
     #[arg(long, value_name = "WHEN", requires = "store")]
     save: Option<Saving>,
+    /// How long earlier saves are kept as a session's history; 0s keeps none [default: a day]
+    #[arg(long, value_name = "TIME", requires = "store", value_parser = time_to_keep)]
+    keep: Option<Duration>,
     /// The port of a server that does not read $PORT [default: a free one]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     server_port: Option<u16>,
@@ -73,12 +77,11 @@ impl Host {
     pub async fn run(self) -> anyhow::Result<()> {
         self.logging.start();
         super::process::allow_many_connections();
-        let store = match &self.store {
-            Some(url) => Some((
-                Store::open(url).await?,
-                self.save.unwrap_or(Saving::Every(Duration::from_secs(5))),
-            )),
-            None => None,
+        let saving = self.save.unwrap_or(Saving::Every(Duration::from_secs(5)));
+        let store = match (&self.store, self.keep) {
+            (Some(url), Some(keep)) => Some((Store::open(url).await?.with_history(keep), saving)),
+            (Some(url), None) => Some((Store::open(url).await?, saving)),
+            (None, _) => None,
         };
         let status = host::run(Options {
             listen: self.listen,
@@ -98,6 +101,13 @@ impl Host {
         });
         std::process::exit(status.await?)
     }
+}
+
+/// Unlike other times, this may be zero, or in days.
+fn time_to_keep(text: &str) -> Result<Duration, &'static str> {
+    let span = text.parse::<Span>();
+    let time = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+    time.ok().and_then(|time| time.try_into().ok()).ok_or("give a time such as 0s, 12h or 7d")
 }
 
 /// For an init container, whose image has no `cp`.

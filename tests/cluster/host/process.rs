@@ -1,6 +1,6 @@
 //! The host as a container's first process, and by itself.
 
-use super::{get, post};
+use super::{files, get, one_host, post};
 use crate::support::*;
 
 #[tokio::test]
@@ -40,4 +40,21 @@ async fn a_host_that_is_run_by_itself_says_what_it_lacks() {
             .all(|it| log.contains(it))
     };
     until("it has said so", async || host.process.log(), says_all).await;
+}
+
+#[tokio::test]
+async fn keep_says_whether_a_session_has_a_history() {
+    for (keep, has_history) in [("--keep=7d", true), ("--keep=0s", false)] {
+        let space = Space::new().await;
+        let (_operator, mut a) = one_host(&space, "none", &[&files(&space), keep]).await;
+        post(&a, "/rooms/room", "kept").await;
+        space.delete("sessions/room").await;
+        a.process.signal(Signal::SIGTERM);
+        assert!(a.process.exited().await.success());
+        let mut find = tool("find");
+        find.arg(space.file("saves")).args(["-type", "f"]);
+        let objects = run(find, "").await.ok();
+        assert!(!objects.is_empty());
+        assert_eq!(objects.contains("/.history/"), has_history, "{objects}");
+    }
 }
