@@ -77,6 +77,10 @@ impl Clients {
 
     /// The route outranks the header, since the server may go by the path.
     async fn session(&self, head: &Parts) -> Result<Option<Handle<Session>>, Box<Response<Body>>> {
+        // A browser sends it with no credentials, so it is not to reach or keep a session.
+        if relay::is_preflight(head) {
+            return Ok(None);
+        }
         let found = match self.host.session_of(&head.headers).await {
             Some(found) => found,
             None => match (self.routes.key(&head.uri, &head.headers), head.headers.get(SESSION)) {

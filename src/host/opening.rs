@@ -70,6 +70,7 @@ async fn upgrade(
         close_code: session.state().policy.close_code(),
     };
     let client = hyper::upgrade::on(&mut request);
+    let is_direct = !request.headers().contains_key(CONNECTION);
     let connection = request.headers_mut().entry(CONNECTION).or_insert_with(new_id).clone();
     let mut response = match exchange.send(request).await {
         Ok(Ok(response)) if response.status() == StatusCode::SWITCHING_PROTOCOLS => response,
@@ -97,7 +98,11 @@ async fn upgrade(
     let server = Pipe::open(server, usize::MAX, unlimited.open());
     let session = session.clone();
     let drive = async move {
-        if let (Some(client), Some(server)) = tokio::join!(client, server) {
+        if let (Some(mut client), Some(server)) = tokio::join!(client, server) {
+            // A gateway does this for its own clients.
+            if is_direct {
+                client.expect_pongs();
+            }
             Driver::new(terms, session, (client, server), membership, entry).run().await;
         }
     };
