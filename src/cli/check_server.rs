@@ -29,8 +29,8 @@ pub struct CheckServer {
     /// With a command: the path of a session's WebSocket, such as '/rooms/{key}' [default: some usual ones]
     #[arg(long, value_name = "PATH", requires = "command")]
     socket: Option<String>,
-    /// With a command: a message that changes a session, in which {n} stands for its number
-    #[arg(long, value_name = "TEXT", default_value = "{n}")]
+    /// With a command: a message that changes a session, in which an n in braces stands for its number [default: only that number]
+    #[arg(long, value_name = "TEXT", default_value = "{n}", hide_default_value = true)]
     message: String,
     /// With a command: a message that each socket sends first, such as a login; may be repeated
     #[arg(long, value_name = "TEXT", requires = "command")]
