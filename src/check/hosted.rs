@@ -68,7 +68,13 @@ async fn check_directly(
     let (source, target) = routes.take("two copies can listen, each on 127.0.0.1:$PORT", copies)?;
 
     let trial = |subject| Trial::new(workspace, script, subject, &source, &target);
-    let shown = trial(PLAIN).check_routes(routes).await?;
+    let shown = trial(PLAIN).check_routes(routes).await;
+    // Whatever else has gone wrong is then only a symptom.
+    if let Some(error) = source.host.first_error().or_else(|| target.host.first_error()) {
+        routes.blame("it has one worker process, which stays up", error);
+        return None;
+    }
+    let shown = shown?;
     trial(KEYED).check_key(&shown, in_use).await?;
     let said = source.host.sockets_said().await;
     if shown.has_sockets {

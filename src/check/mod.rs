@@ -54,6 +54,15 @@ impl Findings {
         yielded
     }
 
+    /// Reports a breach as the cause of the one that was found, if any.
+    fn blame(&mut self, rule: &'static str, mut how: String) {
+        let last = self.0.pop_if(|finding| matches!(finding.verdict, Verdict::Broken(_)));
+        if let Some(Finding { verdict: Verdict::Broken(symptom), .. }) = last {
+            how = format!("{how}. It showed in this way: {symptom}");
+        }
+        self.require(rule, Err(how));
+    }
+
     fn advise(&mut self, rule: &'static str, outcome: Result<(), String>) {
         self.0.push(Finding {
             rule,

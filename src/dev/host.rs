@@ -13,6 +13,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
 use tokio::process::Child;
 use tokio::sync::{Mutex, mpsc, watch};
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::workspace::{Processes, Workspace};
 use crate::handoff::Epoch;
@@ -43,6 +44,7 @@ struct Facts {
     /// `resume`, `reconnect` or `nothing`, from the first PUT on.
     server_says: Option<String>,
     last_complaint: Option<String>,
+    first_error: Option<String>,
 }
 
 /// Dropping it kills the host, the server, and whatever that has started.
@@ -52,6 +54,7 @@ pub struct HostProcess {
     pub token: String,
     facts: watch::Receiver<Facts>,
     warnings: Mutex<mpsc::Receiver<String>>,
+    stopping: CancellationToken,
     /// It is killed first, so that it cannot report its server's death.
     child: Child,
     _processes: Processes,
@@ -86,7 +89,14 @@ impl HostProcess {
         let mut child = command.kill_on_drop(true).spawn().context("cannot start a host")?;
         let (learnt, mut facts) = watch::channel(Facts::default());
         let (warn, warnings) = mpsc::channel(UNREAD_WARNINGS);
-        let log = Log { name, prints_warnings: server.prints_warnings, learnt, warn };
+        let stopping = CancellationToken::new();
+        let log = Log {
+            name,
+            prints_warnings: server.prints_warnings,
+            learnt,
+            warn,
+            stopping: stopping.clone(),
+        };
         tokio::spawn(log.clone().read(child.stdout.take().context("the host has no output")?));
         tokio::spawn(log.read(child.stderr.take().context("the host has no log")?));
 
@@ -111,6 +121,7 @@ impl HostProcess {
             token: token.to_owned(),
             facts,
             warnings: warnings.into(),
+            stopping,
             child,
             _processes: processes,
         })
@@ -122,6 +133,7 @@ impl HostProcess {
 
     /// The host stops its server, and exits, once it has no sessions.
     pub fn ask_to_stop(&self) {
+        self.stopping.cancel();
         if let Some(pid) = self.child.id().and_then(|id| id.try_into().ok()) {
             let _may_have_ended = kill(Pid::from_raw(pid), Signal::SIGTERM);
         }
@@ -139,6 +151,11 @@ impl HostProcess {
             }
         };
         timeout(time, next).await.ok()?
+    }
+
+    /// The host logs an error only for what no server may do, such as having several workers.
+    pub fn first_error(&self) -> Option<String> {
+        self.facts.borrow().first_error.clone()
     }
 
     pub async fn last_warning_after(&self, time: Duration) -> Option<String> {
@@ -206,6 +223,7 @@ struct Log {
     prints_warnings: bool,
     learnt: watch::Sender<Facts>,
     warn: mpsc::Sender<String>,
+    stopping: CancellationToken,
 }
 
 impl Log {
@@ -240,9 +258,15 @@ impl Log {
         let fields = entry.fields.iter().map(|(name, value)| format!(" {name}={value}"));
         let text = format!("{}{}", entry.message, fields.collect::<String>());
         if entry.level == Level::Info {
-            return Some(text);
+            // That the host is stopping is no news to whoever asked it to.
+            return (!self.stopping.is_cancelled()).then_some(text);
         }
-        self.learnt.send_modify(|facts| facts.last_complaint = Some(text.clone()));
+        self.learnt.send_modify(|facts| {
+            facts.last_complaint = Some(text.clone());
+            if entry.level == Level::Error {
+                facts.first_error.get_or_insert_with(|| text.clone());
+            }
+        });
         let _may_be_full = self.warn.try_send(entry.message);
         self.prints_warnings.then(|| format!("warning: {text}"))
     }

@@ -61,6 +61,12 @@ async fn express_with_its_default_limit_fails() {
 }
 
 #[tokio::test]
+async fn a_server_with_several_workers_fails() {
+    let ran = check(&[LOGIN], &["express-server.js", "workers"]).await;
+    ran.fails_with(&["one worker process", "Run one worker"]);
+}
+
+#[tokio::test]
 async fn socket_io_fails_if_it_claims_to_resume() {
     let flags = [
         "--sockets=resume",

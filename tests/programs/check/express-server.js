@@ -2,11 +2,18 @@
 //   default-limit  it keeps Express's limit of 100 kB on a body
 //   key-as-name    a socket finds its room by the key in its path, and the routes by the name
 //   silent         it tells clients nothing, so only the state shows whether they were heard
+//   workers        it has two worker processes
 // Whatever the flaw, it forgets logins in a move.
+import cluster from "node:cluster";
 import express from "express";
 import { WebSocketServer } from "ws";
 
 const flaw = process.argv[2];
+if (flaw === "workers" && cluster.isPrimary) {
+  cluster.fork();
+  cluster.fork();
+  await new Promise(() => {});
+}
 const rooms = new Map();
 const room = (id) => rooms.get(id) ?? rooms.set(id, { log: [], members: new Set() }).get(id);
 
