@@ -13,6 +13,8 @@ use crate::handoff::wire::{Call, Peer, Verb};
 const PATIENCE: Duration = Duration::from_secs(12);
 /// For the warning in which a host explains a failed call.
 const EXPLANATION: Duration = Duration::from_millis(500);
+/// The packages in sdk/ end a state with a line that begins so, and lists the open connections.
+const NOTES_MARK: &[u8] = b"\nsojourn-notes 1 ";
 
 /// A made-up session. Its name serves as its UID too.
 #[derive(Clone, Copy)]
@@ -62,11 +64,15 @@ impl Copy {
         self.explained(self.client.call(handoff_address, token, subject.name, verb, &call)).await
     }
 
+    /// The server's own state, without a package's notes, which change when a socket comes or goes.
     /// The session has to be frozen at this epoch.
     pub async fn state(&self, subject: Subject, epoch: u64) -> Result<Bytes, String> {
         let HostProcess { handoff_address, token, .. } = &self.host;
         let call = self.about(subject, epoch);
-        self.explained(self.client.pull(handoff_address, token, subject.name, &call)).await
+        let pull = self.client.pull(handoff_address, token, subject.name, &call);
+        let state = self.explained(pull).await?;
+        let notes = state.windows(NOTES_MARK.len()).rposition(|part| part == NOTES_MARK);
+        Ok(state.slice(..notes.unwrap_or(state.len())))
     }
 
     fn about(&self, subject: Subject, epoch: u64) -> Call {
