@@ -137,6 +137,11 @@ new WebSocketServer({ server, verifyClient, handleProtocols: (offered) => [...of
   if (action === "closes") return socket.on("message", () => room.log.push("closed") && socket.close(4000, "stored"));
   if (action === "pings") return socket.on("message", () => room.log.push("pinged") && socket.ping("stored"));
   if (action === "presence") socket.on("close", () => room.sockets.forEach((other) => other.send("somebody left")));
+  if (action === "presence" && room.sockets.size === 0) {
+    // The first socket's pongs are late, so the host is done with the others before it.
+    const pong = socket.pong.bind(socket);
+    socket.pong = (...frame) => setTimeout(pong, 200, ...frame);
+  }
   if (action === "queued" && !isResumed) {
     // A queue of the server's own, which pongs overtake.
     const send = (number) => number < 1000 && socket.send(String(number).padEnd(12_000), () => setImmediate(send, number + 1));
