@@ -43,7 +43,6 @@ pub struct Limits {
 
 impl Options {
     /// A gateway that lets anyone in, with the defaults of the flags.
-    #[allow(dead_code, reason = "it is for commands that run a gateway in their own process")]
     pub fn new(namespace: &str, pool: &str, listen: SocketAddr, routes: Routes) -> Self {
         let timeouts = Timeouts {
             idle: Duration::from_secs(75),
