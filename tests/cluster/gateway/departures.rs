@@ -112,6 +112,7 @@ async fn a_servers_own_421_reaches_the_client_and_a_bare_one_in_a_move_does_not(
         assert_eq!(answer, (421, "mine".to_owned()));
     }
     assert_eq!(paths.map(|path| old.count(&format!("POST /rooms/{path}"))), [1, 1, 4]);
+    assert_eq!(post("served/late").await.0, 200);
 
     old.release();
     let commit = async {

@@ -117,6 +117,18 @@ async fn answer(state: Arc<State>, request: Request) -> Response {
         "marked" => (StatusCode::MISDIRECTED_REQUEST, [("sojourn-origin", "server")], "mine")
             .into_response(),
         "unmarked" => (StatusCode::MISDIRECTED_REQUEST, "mine").into_response(),
+        // This is what a host of release 0.2 says while a session has yet to arrive.
+        "late"
+            if state.log.lock().unwrap().iter().filter(|entry| entry.ends_with(&path)).count()
+                < 7 =>
+        {
+            (
+                StatusCode::MISDIRECTED_REQUEST,
+                [("x-content-type-options", "nosniff")],
+                "the session is not here\n",
+            )
+                .into_response()
+        }
         "large" => Bytes::from_static(&FILLER).into_response(),
         "events" => Body::from_stream(futures::stream::repeat(()).then(async |()| {
             tokio::time::sleep(seconds(1) / 20).await;
