@@ -25,6 +25,10 @@ async fn under_a_shell_the_server_finishes_its_shutdown_after_a_drain_by_any_sto
         assert_eq!(get(&next, "/rooms/room").await.1, r#"["kept"]"#);
         host = next;
     }
+    // A kill would take only the shell with it, and leave the server running.
+    space.delete("sessions/room").await;
+    host.process.signal(Signal::SIGTERM);
+    assert!(host.process.exited().await.success());
 }
 
 #[tokio::test]
