@@ -79,6 +79,87 @@ async fn neither_a_lost_answer_nor_a_crash_of_the_database_loses_what_was_acknow
 }
 
 #[tokio::test]
+async fn saves_share_commits_and_cost_what_has_changed_and_a_damaged_patch_is_never_loaded() {
+    let mut space = Space::new().await;
+    let database = Database::start(&mut space, &["commit_delay=50000", "commit_siblings=0"]).await;
+    let scene = Scene::new(space, &database.url()).await;
+    let _a = scene.host("a", "before-reply").await;
+    let keys: Vec<_> = (0..30).map(|number| format!("room-{number}")).collect();
+    for text in ["first", "second"] {
+        join_all(keys.iter().map(|key| scene.post(key, text))).await;
+    }
+    let commits = database.number("SELECT count(DISTINCT xmin::text) FROM sojourn_sessions").await;
+    assert!(commits < 25, "{commits} commits for 30 saves");
+
+    // A row that somebody has locked holds up no other.
+    let locker = database.client().await;
+    locker
+        .batch_execute("BEGIN; SELECT FROM sojourn_sessions WHERE key = 'room-0' FOR UPDATE")
+        .await
+        .unwrap();
+    let others = async {
+        join_all(keys[1..].iter().map(|key| scene.post(key, "third"))).await;
+        locker.batch_execute("COMMIT").await.unwrap();
+    };
+    tokio::join!(scene.post("room-0", "third"), others);
+
+    let large = noise(1 << 20);
+    scene.post("long", &large).await;
+    let before = database.logged().await;
+    for _ in 0..10 {
+        scene.post("long", "a small change").await;
+    }
+    let logged = database.logged().await - before;
+    assert!(logged < (10 << 20) / 40, "{logged} bytes for 10 changes");
+    scene.put_to_sleep("long").await;
+    assert_eq!(scene.saved("export long").await.json().as_array().unwrap().len(), 11);
+
+    let flip = "set_byte(patch, length(patch) / 2, get_byte(patch, length(patch) / 2) # 1)";
+    database
+        .execute(&format!("UPDATE sojourn_sessions SET patch = {flip} WHERE key = 'long'"))
+        .await;
+    scene.saved("export long").await.fails_with(&["damaged"]);
+    let visit = tokio::spawn(http().get(scene.gateway.url("long")).send());
+    let is_reported = |status: &Value| status["conditions"].to_string().contains("is damaged");
+    scene.space.until_status(&scene.space.keyed("long"), is_reported).await;
+    visit.abort();
+    scene.saved("forget --newest long").await.ok();
+    scene.until_log("long", &[&large]).await;
+    scene.space.until_reason(&scene.space.keyed("long"), "StateLost", "ChangedSinceSave").await;
+}
+
+#[tokio::test]
+async fn by_interval_only_a_real_loss_is_reported_and_what_has_finished_is_gone() {
+    let mut space = Space::new().await;
+    let database = Database::start(&mut space, &[]).await;
+    let scene = Scene::new(space, &database.url()).await;
+    let a = scene.host("a", "1h").await;
+    for key in ["quiet", "busy", "over"] {
+        scene.post(key, "saved").await;
+    }
+    join_all(["quiet", "busy", "over"].map(|key| scene.put_to_sleep(key))).await;
+    let in_history = async || database.number("SELECT count(*) FROM sojourn_history").await;
+    until("each sleep is in the history", in_history, |count| *count == 3).await;
+    let finish = http().post(scene.gateway.url("over/report")).body(r#"{"finished": true}"#);
+    finish.send().await.unwrap().error_for_status().unwrap();
+    until("its history has gone", in_history, |count| *count == 2).await;
+    assert_eq!(database.number("SELECT count(whole) FROM sojourn_sessions").await, 2);
+
+    scene.until_log("quiet", &["saved"]).await;
+    scene.post("busy", "unsaved").await;
+    let marked = "SELECT count(*) FROM sojourn_sessions WHERE marked AND key = 'busy'";
+    until("the change is noted", async || database.number(marked).await, |count| *count == 1).await;
+    let _b = scene.host("b", "1h").await;
+    a.process.signal(Signal::SIGKILL);
+    scene.space.delete("servers/a").await;
+    scene.space.until_reason(&scene.space.keyed("busy"), "StateLost", "ChangedSinceSave").await;
+    for (key, log) in [("quiet", &["saved"][..]), ("busy", &["saved"]), ("over", &[])] {
+        scene.until_log(key, log).await;
+    }
+    assert_eq!(scene.space.bereaved().await.len(), 1);
+}
+
+#[tokio::test]
 async fn tls_is_checked_as_sslmode_says_and_no_password_is_shown() {
     let mut space = Space::new().await;
     let database = Database::start(&mut space, &["ssl=on"]).await;
