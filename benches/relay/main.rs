@@ -3,6 +3,9 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a benchmark fails by panicking")]
 
+#[allow(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/cluster/stores/database.rs"]
+mod database;
 #[path = "../operator/report.rs"]
 mod report;
 #[path = "../../tests/support/mod.rs"]
@@ -10,6 +13,7 @@ mod support;
 
 mod distance;
 mod lifecycle;
+mod postgres;
 mod server;
 mod traffic;
 mod turnover;
@@ -32,6 +36,9 @@ async fn main() {
         traffic::beside_nginx().await;
     }
     lifecycle::beside_bare_requests().await;
+    if wanted("postgres") {
+        postgres::beside_own_commits().await;
+    }
     if wanted("turnover") {
         turnover::keys_in_turn().await;
     }
