@@ -102,19 +102,30 @@ impl BucketFolder {
         bytes: usize,
     ) -> Result<(), StoreError> {
         let (from, to) = (self.path(save), self.entry_path(entry));
-        if self.objects.head(&to).await?.is_some()
-            || !self.objects.copy(&from, &to, bytes, &self.copies).await?
-        {
+        if self.objects.head(&to).await?.is_some() {
             return Ok(());
         }
-        // A removal deletes the saves and then the history. So while the save is there, any removal
-        // will find the copy. If it has gone, it has either been replaced or been removed.
-        if self.objects.head(&from).await?.is_none()
-            && self.list().await?.saves().next().is_none_or(Object::is_imposed)
-        {
-            self.objects.delete(vec![to]).await?;
+        // A removal writes its tombstone and then clears the history. So either it finds this copy,
+        // or the look after the copy finds the tombstone. A copy that has failed may be there too.
+        let copied = self.objects.copy(&from, &to, bytes, &self.copies).await;
+        if self.is_removed(save).await? {
+            self.objects.delete(vec![to, from]).await?;
         }
-        Ok(())
+        copied.map(drop)
+    }
+
+    /// Whether a save is of a session that has been removed, perhaps before the save was written.
+    async fn is_removed(&self, save: Object) -> Result<bool, StoreError> {
+        let listing = self.list().await?;
+        for later in listing.iter().filter(|it| it.is_imposed() && it.term > save.term) {
+            if self.peek(later).await?.is_some_and(|peek| peek.is_tombstone()) {
+                return Ok(true);
+            }
+        }
+        // The tombstone may have gone. A later owner that only prunes takes a save with its claim,
+        // and leaves one of its own.
+        let was_pruned = !listing.has(save) && listing.saves().next().is_some();
+        Ok(!listing.has(Object::claim(save.term)) && !was_pruned)
     }
 
     /// The entries of the history, each with its size.
