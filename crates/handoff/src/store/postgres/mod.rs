@@ -14,6 +14,8 @@ mod pool;
 mod record;
 mod row;
 mod settings;
+#[cfg(test)]
+mod simulation;
 mod sql;
 mod tls;
 
