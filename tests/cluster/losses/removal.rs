@@ -168,3 +168,39 @@ async fn a_former_owner_that_was_paused_does_not_bring_back_what_has_finished() 
     pool.until_no_object_has(&former).await;
     assert_eq!(pool.gateway.log("room").await.entries, [""; 0]);
 }
+
+#[tokio::test]
+async fn a_save_after_forget_does_not_go_into_the_history() {
+    let pool = Pool::new().await;
+    let _a = pool.host("a", "--save=2s").await;
+    let former = pool.write("room", 0..1).await;
+    let _b = pool.host("b", SELDOM).await;
+    // The owner of a busy session does not look at the folder after every save.
+    let keep_busy = async {
+        loop {
+            drop(pool.gateway.try_append("room", "more").await);
+            tokio::time::sleep(millis(100)).await;
+        }
+    };
+    let forget_and_move = async {
+        pool.until_saved(&former[0]).await;
+        // The save after the first is the first that goes unchecked.
+        pool.gateway.append("room", "second").await;
+        pool.until_saved("second").await;
+        pool.forget("room").await;
+        // Either a save with the forgotten entry lands, or the owner has noticed the removal first.
+        let has_saved_or_noticed = async || {
+            let log = pool.gateway.try_log("room").await;
+            log.is_ok_and(|log| !log.entries.contains(&former[0]))
+                || !pool.bucket.objects_with(&former[0]).await.is_empty()
+        };
+        until("it has saved again", has_saved_or_noticed, |it_has| *it_has).await;
+        pool.space.edit("servers/a", json!({ "drain": true })).await;
+        pool.gateway.log_from("b", "room").await;
+    };
+    tokio::select! {
+        () = keep_busy => {}
+        () = forget_and_move => {}
+    }
+    pool.assert_gone("room", &former).await;
+}
