@@ -74,8 +74,9 @@ impl Evidence {
     }
 
     fn between(&self, times: RangeInclusive<Millis>) -> &[Line] {
-        let start = self.lines.partition_point(|line| line.at < *times.start());
-        let end = self.lines.partition_point(|line| line.at <= *times.end());
+        let (first, last) = times.into_inner();
+        let start = self.lines.partition_point(|line| line.at < first);
+        let end = self.lines.partition_point(|line| line.at <= last);
         &self.lines[start..end.max(start)]
     }
 
@@ -289,7 +290,7 @@ impl<'a> KeyStory<'a> {
 
     /// Whether the session had a new Session or server within `times`, and a later one after that.
     fn was_being_placed(&self, times: RangeInclusive<Millis>) -> bool {
-        let lines = self.lines.iter().filter(|line| times.contains(&line.at));
+        let lines = self.all.between(times).iter().filter(|line| line.key == Some(self.key));
         lines.filter(|line| matches!(line.what, Happening::Placed(_))).count() > 1
     }
 
