@@ -229,10 +229,9 @@ impl<R: Row> RowKeeper<R> {
         }
         let frame = compress(Bytes::new()).await?;
         let whole = Whole { at, checksum, bytes: frame.len() };
-        Ok((
-            frame,
-            Base { whole, spent: 0, cached: is_large.then(|| self.bases.keep(state.clone())) },
-        ))
+        // The saver counts a state against its limit on memory for as long as those very bytes live.
+        let copy = || Bytes::copy_from_slice(state);
+        Ok((frame, Base { whole, spent: 0, cached: is_large.then(|| self.bases.keep(copy())) }))
     }
 
     /// The whole state, of about `size` bytes, from the cache or the row. `None` if neither has it intact.
