@@ -111,6 +111,9 @@ fn parse(url: &str) -> Result<(Config, BTreeMap<&'static str, String>), String> 
     if login.is_some_and(|(login, _)| login.contains(['@', '/', '?'])) {
         return Err("write @, / and ? in a user, password or parameter as %40, %2F and %3F".into());
     }
+    if has_stray_password(place, query) {
+        return Err("a password seems to be in the wrong place: give it in PGPASSWORD".into());
+    }
     let mut own = BTreeMap::new();
     let mut others = Vec::new();
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
@@ -129,6 +132,18 @@ fn parse(url: &str) -> Result<(Config, BTreeMap<&'static str, String>), String> 
         Err(_) if query.contains("password=") => Err("one of its parameters is wrong".to_owned()),
         Err(error) => Err(explain(&error)),
     }
+}
+
+/// Whether a password has slipped into a part of the URL that errors show.
+fn has_stray_password(place: &str, query: &str) -> bool {
+    let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy();
+    let place = place.split_once("://").map_or(place, |(_, rest)| rest);
+    let (login, address) = place.rsplit_once('@').unwrap_or(("", place));
+    let user = login.split(':').next().unwrap_or_default();
+    let mut values = query.split('&').filter_map(|pair| Some(pair.split_once('=')?.1));
+    decoded(user).contains([':', '='])
+        || decoded(address).contains(['=', '@'])
+        || values.any(|value| decoded(value).to_lowercase().contains("password="))
 }
 
 /// Takes from the environment what the URL leaves out.
@@ -222,6 +237,10 @@ mod tests {
             "postgres://me:1/hunter2@db/app",
             "postgres://me:1?hunter2=1@db/app",
             "postgres://me:hunter2",
+            "postgres://me@db/app&password=hunter2",
+            "postgres://me@db/app;password=hunter2",
+            "postgres://me%3Ahunter2@db",
+            "postgres://me@db?dbname=app;password=hunter2",
             "postgres://me@db/app?password=a&hunter2=b",
             "postgres://me:hunter2@db/app?sslmode=always",
         ] {
