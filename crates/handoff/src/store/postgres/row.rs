@@ -159,7 +159,12 @@ impl Head {
 
     /// Whether the newest save may have something that a state with this basis lacks.
     pub fn is_ahead_of(&self, basis: Basis) -> bool {
-        let Some(Stamp { by, number, .. }) = &self.save else { return false };
+        let Some(Stamp { by, number, state, .. }) = &self.save else { return false };
+        // What was copied here before any owner came gives way to a state that is moved in from the
+        // old store, though a removal does not. This store's own owners have later generations.
+        if *by == (Term { attempt: by.attempt, ..FIRST }) {
+            return state.is_none() && basis.generation == FIRST.generation;
+        }
         let (realm, attempt) = basis.claim.unwrap_or((u32::MAX, u32::MAX));
         let is_later =
             *by > Term { generation: basis.generation, fence: basis.fence, realm, attempt };

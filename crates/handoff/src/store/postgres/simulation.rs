@@ -356,3 +356,28 @@ fn no_changed_bit_and_no_cut_of_a_patch_gives_another_state() {
         }
     }
 }
+
+#[test]
+fn a_keeper_does_not_hold_on_to_the_bytes_that_it_has_saved() {
+    let keeper = owner(&Model::new(0), 1, 1, &[1]);
+    let state = Bytes::from(vec![7; 1 << 14]);
+    let other: Vec<_> = (0..1 << 14).map(|_| rand::random::<u8>()).collect();
+    for state in [Bytes::from(other), state] {
+        finish(keeper.save(&Header::now("key"), state.clone(), CHECKED)).unwrap();
+        assert!(state.is_unique());
+    }
+}
+
+#[test]
+fn a_state_from_another_store_replaces_its_copy_but_not_a_tombstone() {
+    let basis = Basis { fence: Fence(900), claim: Some((1, 0)), ..Basis::default() };
+    for is_removed in [false, true] {
+        let model = Model::new(0);
+        finish(imposing::impose(&model, Timestamp::now(), encode(&[1]), false)).unwrap();
+        if is_removed {
+            finish(imposing::bury(&model, Timestamp::now(), None)).unwrap();
+        }
+        let claimed = finish(keeper(&model, 1, Some(basis)).claim(Fence(901)));
+        assert_eq!(claimed.err(), is_removed.then_some(StoreError::Behind));
+    }
+}
