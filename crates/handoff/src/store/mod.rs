@@ -8,10 +8,13 @@
 mod backend;
 mod bucket;
 mod cause;
+#[allow(missing_docs, reason = "only the fault simulation uses it")]
 pub mod folder;
 mod format;
 mod history;
+#[allow(missing_docs, reason = "only the fault simulation uses it")]
 pub mod keeper;
+#[allow(missing_docs, reason = "only the fault simulation uses it")]
 pub mod layout;
 mod memory;
 mod opening;
@@ -19,6 +22,7 @@ mod patience;
 mod postgres;
 mod roots;
 pub mod saved;
+#[allow(missing_docs, reason = "only the fault simulation uses it")]
 pub mod saver;
 #[cfg(test)]
 mod simulation;
