@@ -57,7 +57,7 @@ pub enum Saved {
         #[arg(long)]
         allow_empty: bool,
     },
-    /// Copy each session's newest state to another store; it can be run again at any time
+    /// Copy each session's newest state to another store; it can be run again if it is interrupted
     Copy(all::Copy),
     /// Remove a session and its history from the store, so that it next starts empty
     Forget {

@@ -197,7 +197,7 @@ impl Prune {
     pub async fn run(self, namespace: &str, connection: &Connection) -> anyhow::Result<()> {
         let pool = self.place.open(namespace)?;
         let mut awake = HashSet::new();
-        if self.asleep_for.is_some() && !self.no_cluster {
+        if !self.no_cluster {
             awake = self.awake_keys(connection).await.context(
                 "cannot tell which sessions are awake. If the pool has gone, add --no-cluster",
             )?;
@@ -221,7 +221,8 @@ impl Prune {
         outcomes.finish()
     }
 
-    /// The store cannot tell a session that sleeps from one that is awake and does not change.
+    /// The store cannot tell a session that sleeps from one that is awake and does not change. And a
+    /// key that has a Session needs its tombstone, since a server may still have the removed state.
     async fn awake_keys(&self, connection: &Connection) -> anyhow::Result<HashSet<String>> {
         let remote = connection.open().await?;
         remote.request(remote.api::<ServerPool>().get(&self.place.pool)).await?;

@@ -174,6 +174,22 @@ async fn no_command_destroys_a_last_copy_unless_it_is_told_to() {
         }
     };
     join_all([folder(space, "saves"), database.url()].map(story)).await;
+
+    // A damaged save is mended from its copy in the history, and not traded for an earlier one.
+    let url = database.url();
+    let run = async |words: &str, input: &str| saved(space, &url, words, input).await.ok();
+    run("import twin", "earlier").await;
+    let replaced = times(space, &url, "twin").await.remove(0);
+    assert!(run("import twin", "later").await.ends_with(&format!("--at {replaced}\n")));
+    let damage = "INSERT INTO sojourn_history
+        SELECT id, saved_at, false, size, checksum, whole FROM sojourn_sessions WHERE key = 'twin';
+        UPDATE sojourn_sessions SET whole = 'damaged' WHERE key = 'twin'";
+    database.execute(damage).await;
+    run("forget --newest twin", "").await;
+    assert_eq!(run("export twin", "").await, "later");
+
+    run("forget awake", "").await;
+    assert!(run("prune --tombstones 1ms --yes", "").await.contains("leftovers: 0."));
 }
 
 #[tokio::test]

@@ -119,6 +119,10 @@ async fn saves_share_commits_and_cost_what_has_changed_and_a_damaged_patch_is_ne
         .execute(&format!("UPDATE sojourn_sessions SET patch = {flip} WHERE key = 'long'"))
         .await;
     scene.saved("export long").await.fails_with(&["damaged"]);
+    let in_history = "SELECT count(*) FROM sojourn_history WHERE patch IS NOT NULL";
+    until("the sleep is kept", async || database.number(in_history).await, |it| *it == 1).await;
+    assert_eq!(scene.saved("export long --at 0s").await.json().as_array().unwrap().len(), 11);
+    database.execute(&format!("UPDATE sojourn_history SET patch = {flip}")).await;
     let visit = tokio::spawn(http().get(scene.gateway.url("long")).send());
     let is_reported = |status: &Value| status["conditions"].to_string().contains("is damaged");
     scene.space.until_status(&scene.space.keyed("long"), is_reported).await;

@@ -52,12 +52,26 @@ where
     request().await
 }
 
-/// Newest first, with each time once.
+/// Newest first. A save that is in the history too is there twice, and one of the two may be damaged.
 async fn versions(record: &dyn Record) -> Result<Vec<Version>, StoreError> {
     let mut versions = record.versions().await?;
     versions.sort_by_key(|version| std::cmp::Reverse((version.saved_at, version.is_current)));
-    versions.dedup_by_key(|version| version.saved_at);
     Ok(versions)
+}
+
+/// The first of these that is not damaged, with its state. If all are, the first one's error.
+async fn first_intact(
+    record: &dyn Record,
+    versions: &[Version],
+) -> Result<Option<(Timestamp, Bytes)>, StoreError> {
+    let mut damage = None;
+    for version in versions {
+        match record.read_version(version).await {
+            Err(error @ StoreError::Damaged { .. }) => damage = damage.or(Some(error)),
+            state => return Ok(Some((version.saved_at, state?))),
+        }
+    }
+    damage.map_or(Ok(None), Err)
 }
 
 impl SavedPool {
@@ -87,7 +101,9 @@ impl SavedPool {
     /// The states that a session has and has had, newest first.
     pub async fn history(&self, key: &str) -> Result<Vec<Version>, StoreError> {
         let record = self.record(key);
-        retrying(|| versions(&*record)).await
+        let mut history = retrying(|| versions(&*record)).await?;
+        history.dedup_by_key(|version| version.saved_at);
+        Ok(history)
     }
 
     /// The last state that is kept from no later than `time`, and when it was taken.
@@ -98,11 +114,10 @@ impl SavedPool {
     ) -> Result<Option<(Timestamp, Bytes)>, StoreError> {
         let record = self.record(key);
         retrying(|| async {
-            let versions = versions(&*record).await?;
-            let Some(version) = versions.iter().find(|it| it.saved_at <= time) else {
-                return Ok(None);
-            };
-            Ok(Some((version.saved_at, record.read_version(version).await?)))
+            let mut versions = versions(&*record).await?;
+            let chosen = versions.iter().map(|it| it.saved_at).find(|&saved_at| saved_at <= time);
+            versions.retain(|version| Some(version.saved_at) == chosen);
+            first_intact(&*record, &versions).await
         })
         .await
     }
@@ -111,10 +126,12 @@ impl SavedPool {
     /// that this has replaced, which is in the history.
     pub async fn put(&self, key: &str, state: Bytes) -> Result<Option<Timestamp>, StoreError> {
         let record = self.record(key);
-        let began = Timestamp::now();
-        retrying(|| async { record.impose(&Header::now(key), state.clone(), false).await }).await?;
-        let history = self.history(key).await?;
-        Ok(history.iter().map(|version| version.saved_at).find(|&time| time < began))
+        let header = Header::now(key);
+        retrying(|| record.impose(&header, state.clone(), false)).await?;
+        // The owner may have saved after the time in the header, before it was deposed.
+        let own = history::to_microsecond(header.saved_at);
+        let entries = retrying(|| record.entries()).await?;
+        Ok(entries.iter().map(|entry| entry.saved_at).filter(|&time| time != own).max())
     }
 
     /// Removes a session with its history, and says whether it had a save.
@@ -127,23 +144,35 @@ impl SavedPool {
         Ok(retrying(|| record.forget(&tombstone, None)).await? || had_a_save)
     }
 
-    /// Goes back to the last intact save before the newest, and says whether there was a newest.
+    /// Goes back to the last intact save before the newest, and says whether there was a newest. If
+    /// that is damaged and the history has an intact copy of it, nothing has to be given up.
     pub async fn forget_newest(&self, key: &str) -> Result<bool, StoreError> {
         let record = self.record(key);
-        let history = self.history(key).await?;
-        let Some(current) = history.iter().position(|it| it.is_current) else { return Ok(false) };
-        for earlier in &history[current + 1..] {
-            let state = match retrying(|| record.read_version(earlier)).await {
-                Err(StoreError::Damaged { .. }) => continue,
-                state => state?,
-            };
-            let header = Header { saved_at: earlier.saved_at, ..Header::now(key) };
-            retrying(|| record.impose(&header, state.clone(), true)).await?;
-            return retrying(|| record.delete_version(&history[current])).await.map(|()| true);
+        let mut others = retrying(|| versions(&*record)).await?;
+        let Some(index) = others.iter().position(|it| it.is_current) else { return Ok(false) };
+        let current = others.remove(index);
+        match retrying(|| record.read_version(&current)).await {
+            Ok(_) => others.retain(|other| other.saved_at < current.saved_at),
+            Err(StoreError::Damaged { .. }) => {}
+            Err(error) => return Err(error),
         }
-        Err(StoreError::Unusable(format!(
-            "{key:?} has no earlier save to go back to, so its last copy was left alone. To remove that too, forget the whole session"
-        )))
+        let (saved_at, state) = match retrying(|| first_intact(&*record, &others)).await {
+            Ok(Some(found)) => found,
+            Ok(None) | Err(StoreError::Damaged { .. }) => {
+                return Err(StoreError::Unusable(format!(
+                    "{key:?} has no earlier save to go back to, so its last copy was left alone. To remove that too, forget the whole session"
+                )));
+            }
+            Err(error) => return Err(error),
+        };
+        let is_earlier = saved_at < current.saved_at;
+        let was_marked = retrying(|| record.summary()).await?.is_some_and(|it| it.is_marked);
+        let header = Header { saved_at, ..Header::now(key) };
+        retrying(|| record.impose(&header, state.clone(), is_earlier || was_marked)).await?;
+        if is_earlier {
+            retrying(|| record.delete_version(&current)).await?;
+        }
+        Ok(true)
     }
 
     /// Lets the pools that have lost a session take it again, and says whether there were any.
