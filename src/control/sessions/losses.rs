@@ -172,7 +172,12 @@ fn acknowledge(session: &Session, context: &mut Context) {
         && session.service.active_at == session.last_epoch()
         && let Some(home) = context.home(session)
     {
+        // The server may have restarted while the status was being written, and its new process
+        // would take the call for an order to make the session.
         let owner = context.processes.get(home);
-        context.tell(context.request(session, owner, Verb::Activate, session.epoch(), None));
+        let holder = session.status().and_then(|status| status.holder.as_ref());
+        if holder.is_some_and(|holder| owner.is(holder)) {
+            context.tell(context.request(session, owner, Verb::Activate, session.epoch(), None));
+        }
     }
 }
