@@ -28,7 +28,8 @@ pub trait Keeper: Send + Sync {
     fn claim(&self, fence: Fence) -> Answer<'_, Basis>;
 
     /// Once this has succeeded with [`Check::Always`], every later owner will have `state` or a
-    /// later one. It leaves this owner's marker, unless it [`is_last`](Save::is_last).
+    /// later one. It leaves this owner's marker, unless it [`is_last`](Save::is_last). `state`
+    /// counts against the memory for saves, so no clone of it may outlast the call.
     fn save<'a>(&'a self, header: &'a Header, state: Bytes, save: Save) -> Answer<'a, Saved>;
 
     fn mark(&self) -> Answer<'_, ()>;

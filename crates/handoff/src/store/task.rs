@@ -13,16 +13,15 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::Instrument;
 
-use super::bucket::Store;
 use super::keeper::{Header, Keeper, Loaded, Parting};
 use super::memory::{Memory, SMALL};
 use super::saver::{Action, Outcome, Presence, Request, Saver, Start, View};
-use super::{Saving, StoreError};
+use super::{Saving, Store, StoreError};
 use crate::gate::{Access, Ending, Gate};
 use crate::progress::{Content, Progress};
 use crate::storage::{Boxed, Receipt, Resident, Storage};
 use crate::wire::{Call, Provenance, Refusal, Refused};
-use crate::{Application, BoxError, Fence, Notice};
+use crate::{Application, BoxError, Notice};
 
 /// For the application to give its state.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -48,40 +47,29 @@ impl Policy {
         Self { store, saving, saves, moves, loads, last_load: Mutex::default() }
     }
 
-    async fn load(&self, keeper: &dyn Keeper, call: &Call) -> Result<Loaded, StoreError> {
+    /// Also returns a share of the memory for loads, to be kept until the state has been restored.
+    async fn load(&self, keeper: &dyn Keeper, call: &Call) -> Result<(Loaded, Bytes), StoreError> {
         let deadline = Instant::now() + PREDECESSOR.0;
         loop {
             let waits = call.is_first() && Instant::now() < deadline;
-            match self.try_load(keeper, call.fence(), waits).await? {
-                Some(loaded) => return Ok(loaded),
-                None => sleep(PREDECESSOR.1).await,
+            let load = async {
+                let loaded = keeper.load(call.fence(), waits).await?;
+                let save = loaded.as_ref().and_then(|loaded| loaded.save.as_ref());
+                let state = save.map(|(_, state)| state.clone()).unwrap_or_default();
+                *self.last_load.lock() = Some(state.len());
+                Ok::<_, StoreError>((loaded, state))
+            };
+            let guess = *self.last_load.lock();
+            // Small loads take as long as the store's answers do, so a limit would slow waking.
+            let answer = match guess {
+                Some(..=SMALL) => load.await?,
+                _ => self.loads.read(guess, load).await?,
+            };
+            match answer {
+                (Some(loaded), share) => return Ok((loaded, share)),
+                (None, _) => sleep(PREDECESSOR.1).await,
             }
         }
-    }
-
-    async fn try_load(
-        &self,
-        keeper: &dyn Keeper,
-        fence: Fence,
-        waits: bool,
-    ) -> Result<Option<Loaded>, StoreError> {
-        let load = async {
-            let mut loaded = keeper.load(fence, waits).await?;
-            let save = loaded.as_mut().and_then(|loaded| loaded.save.as_mut());
-            let state = save.map(|(_, state)| std::mem::take(state)).unwrap_or_default();
-            *self.last_load.lock() = Some(state.len());
-            Ok::<_, StoreError>((loaded, state))
-        };
-        let guess = *self.last_load.lock();
-        // Small loads take as long as the store's answers do, so a limit on them would slow waking.
-        let (mut loaded, state) = match guess {
-            Some(..=SMALL) => load.await?,
-            _ => self.loads.read(guess, load).await?,
-        };
-        if let Some((_, own)) = loaded.as_mut().and_then(|loaded| loaded.save.as_mut()) {
-            *own = state;
-        }
-        Ok(loaded)
     }
 }
 
@@ -101,10 +89,12 @@ impl<A: Application> Storage<A> for Policy {
             })?;
             let key = call.key().to_owned();
             let keeper = self.store.keeper(pool, &key, moved.and_then(|moved| moved.basis));
+            let mut share = Bytes::new();
             let (start, state, provenance) = match moved {
                 Some(moved) => (Start::moved(moved), None, moved.clone()),
                 None => {
-                    let loaded =
+                    let loaded;
+                    (loaded, share) =
                         self.load(&*keeper, call).await.map_err(|error| error.refusal())?;
                     let (start, restored) = Start::loaded(&loaded);
                     let provenance = Provenance { restored: Some(restored), ..Default::default() };
@@ -115,6 +105,7 @@ impl<A: Application> Storage<A> for Policy {
             let progress = saver.progress().clone();
             let (memory, size) = (self.saves.clone(), state.as_ref().map(Bytes::len));
             let keep = move |session| {
+                drop(share);
                 let span = tracing::debug_span!("saver", key);
                 let task = Task { session, keeper, key, memory };
                 Box::pin(task.run(saver, size).instrument(span)) as Boxed<'static, ()>

@@ -5,7 +5,7 @@ use object_store::memory::InMemory;
 use object_store::throttle::{ThrottleConfig, ThrottledStore};
 
 use super::*;
-use crate::store::folder::Folder;
+use crate::store::folder::{Folder, impose};
 use crate::store::saver::BUSY_PRUNING;
 use crate::wire::{PoolId, Verb};
 use crate::{Credential, Epoch, Host, SessionInfo};
@@ -27,6 +27,16 @@ impl Application for Restless {
     }
 }
 
+fn activation(name: &str, host: &Host<impl Application>) -> Call {
+    Call {
+        name: name.to_owned(),
+        epoch: Epoch(1),
+        instance: host.inventory().instance,
+        pool: Some(PoolId::default()),
+        ..Call::default()
+    }
+}
+
 /// Has `writers` clients each make [`ROUNDS`] changes, one after the reply to the other. Returns the
 /// number of saves that this took, and the most that were in the store at once.
 async fn write_with(writers: usize) -> (u64, usize) {
@@ -35,14 +45,7 @@ async fn write_with(writers: usize) -> (u64, usize) {
     let store = Store::over(ThrottledStore::new(InMemory::new(), slow));
     let folder = store.folder("", "", "room");
     let host = Host::with_store(Restless, Credential::new("token"), store, Saving::BeforeReply);
-    let call = Call {
-        name: "room".to_owned(),
-        epoch: Epoch(1),
-        instance: host.inventory().instance,
-        pool: Some(PoolId::default()),
-        ..Call::default()
-    };
-    host.obey("uid", Verb::Activate, &call).await.unwrap();
+    host.obey("uid", Verb::Activate, &activation("room", &host)).await.unwrap();
     let room = host.session("room").await.unwrap();
 
     let writer = async |slowness| {
@@ -66,6 +69,34 @@ async fn writers_who_come_back_one_by_one_share_a_save_and_old_saves_go_in_batch
     let (saves, most) = write_with(8).await;
     assert!(saves < ROUNDS * 3 / 2, "{saves} saves for {ROUNDS} rounds");
     assert!((BUSY_PRUNING..=BUSY_PRUNING + 3).contains(&most), "{most}");
+}
+
+/// A server whose sessions are the very bytes that it was given.
+struct Hoarder;
+
+impl Application for Hoarder {
+    type Session = Bytes;
+
+    async fn snapshot(&self, state: &Bytes) -> Result<Bytes, BoxError> {
+        Ok(state.clone())
+    }
+
+    async fn restore(&self, _: &SessionInfo, state: Option<Bytes>) -> Result<Bytes, BoxError> {
+        Ok(state.unwrap_or_default())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_keeps_the_bytes_of_its_saves_can_still_load_more() {
+    let store = Store::over(InMemory::new());
+    let host = Host::with_store(Hoarder, Credential::new(""), store.clone(), Saving::BeforeReply);
+    for name in ["a", "b", "c"] {
+        let state = Bytes::from(vec![0; 9 << 20]);
+        impose(&store.folder("", "", name), &Header::now(name), state).await.unwrap();
+        let call = activation(name, &host);
+        let activate = host.obey(name, Verb::Activate, &call);
+        timeout(Duration::from_secs(60), activate).await.unwrap().unwrap();
+    }
 }
 
 #[tokio::test]
