@@ -6,6 +6,8 @@
 //! client that anything was saved. No name is written twice, so a late write replaces nothing.
 
 mod imposing;
+#[cfg(test)]
+mod tests;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -205,10 +207,13 @@ impl<F: Folder> FolderKeeper<F> {
 
     async fn try_claim(&self, fence: Fence) -> Result<Basis, StoreError> {
         let (term, listing) = self.write_claim(fence).await?;
-        let mut memory = self.memory.lock();
-        if memory.basis.is_some_and(|basis| listing.is_ahead_of(basis)) {
+        let basis = self.memory.lock().basis;
+        if basis.is_some_and(|basis| listing.is_ahead_of(basis))
+            && !imposing::has_only_a_copy(&self.folder, &listing).await?
+        {
             return Err(StoreError::Behind);
         }
+        let mut memory = self.memory.lock();
         (memory.claim, memory.basis) = (Some(term), Some(term.basis()));
         (memory.saved, memory.marker) = (None, None);
         Ok(term.basis())
@@ -332,8 +337,14 @@ impl<F: Folder> Keeper for FolderKeeper<F> {
 
     fn close(&self, parting: Parting) -> Boxed<'_, ()> {
         Box::pin(async move {
-            if parting == Parting::Blank
-                && let Ok(term) = self.term()
+            let Ok(term) = self.term() else { return };
+            let has_unchecked_saves = self
+                .newest()
+                .is_some_and(|save| save.term == term && save.number > self.memory.lock().checked);
+            if has_unchecked_saves {
+                // This deletes them if the session has been removed meanwhile.
+                drop(self.still_owned(term).await);
+            } else if parting == Parting::Blank
                 && let Ok(listing) = self.folder.list().await
             {
                 let claims = listing.unused_claims(term).chain([Object::claim(term)]);

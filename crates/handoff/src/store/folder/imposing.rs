@@ -47,6 +47,10 @@ pub async fn unlock(folder: &impl Folder) -> Result<bool, StoreError> {
 /// Deletes the tombstone of this term, after whatever has landed below it since.
 pub async fn expire(folder: &impl Folder, tombstone: Term) -> Result<(), StoreError> {
     let listing = folder.list().await?;
+    // Without it, the folder has been emptied, and what sorts below it may be a later session's.
+    if !listing.has(Object::claim(tombstone)) {
+        return Ok(());
+    }
     let is_in_use = listing.claims().next_back() > Some(tombstone);
     let below =
         listing.iter().filter(|it| it.term < tombstone && !(is_in_use && it.is_displacement()));
@@ -64,6 +68,18 @@ pub async fn bury(
     let (term, listing) = overrule(folder, &header, Bytes::new(), owner).await?;
     let before = listing.iter().filter(|object| object.term < term && !object.is_displacement());
     folder.delete(before.collect()).await.map(|()| term)
+}
+
+/// Whether the newest save was put into a folder that had never had an owner, as by a copy from
+/// another store. A state that is moved here from a server of that store is then the later one.
+pub(super) async fn has_only_a_copy(
+    folder: &impl Folder,
+    listing: &Listing,
+) -> Result<bool, StoreError> {
+    match listing.saves().next().filter(|save| Term { attempt: 0, ..save.term } == FIRST) {
+        Some(save) => Ok(!read(folder, save).await?.0.removed),
+        None => Ok(false),
+    }
 }
 
 async fn overrule(
