@@ -124,6 +124,8 @@ struct Schedule {
     company: Option<(u64, Duration)>,
     checked_at: Duration,
     unchecked_saves: u8,
+    /// The last write has had no check, so the session may have been removed before it.
+    is_unconfirmed: bool,
     failures: u32,
     /// Set when the session has gone.
     give_up_at: Option<Duration>,
@@ -308,6 +310,7 @@ impl Saver {
             (Marker::Standing | Marker::Doubtful { .. }, false) => {
                 self.marker = Marker::Deleting;
                 self.schedule.unchecked_saves = UNCHECKED_SAVES;
+                self.schedule.is_owed |= self.schedule.is_unconfirmed;
                 Some(Action::Store(Request::Unmark))
             }
             _ => None,
@@ -440,6 +443,8 @@ impl Saver {
         let schedule = &mut self.schedule;
         schedule.company = Some((view.touches.count + released, now + took / 2));
         (schedule.is_owed, schedule.failures) = (false, 0);
+        schedule.is_unconfirmed =
+            !saved.is_checked && (schedule.is_unconfirmed || saved.written.is_some());
         if saved.is_checked {
             (schedule.checked_at, schedule.unchecked_saves) = (now, 0);
         } else {

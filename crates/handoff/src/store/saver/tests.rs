@@ -81,7 +81,11 @@ impl Bench {
                     save.check == Check::Always || save.check == Check::IfWritten && changed;
                 self.billed.extend(changed.then_some("put"));
                 self.billed.extend(is_checked.then_some("list"));
-                Outcome::Saved(Ok(Saved { is_checked, ..Saved::default() }))
+                Outcome::Saved(Ok(Saved {
+                    is_checked,
+                    written: changed.then_some(0),
+                    ..Saved::default()
+                }))
             }
             Action::Store(Request::Mark) => {
                 self.billed.push("mark");
@@ -126,6 +130,20 @@ fn a_write_a_second_makes_at_most_8_billed_requests_in_any_30_seconds() {
     bench.pass(5.0);
     bench.settle();
     assert_eq!(bench.saver.marker, Marker::Absent);
+}
+
+#[test]
+fn a_busy_spell_ends_with_a_check_that_the_session_has_not_been_removed() {
+    let mut bench = Bench::loaded(EVERY_5S, false);
+    for second in 0..20 {
+        if second < 10 {
+            bench.touch(true);
+        }
+        bench.settle();
+        bench.pass(1.0);
+        bench.settle();
+    }
+    assert_eq!(bench.billed, ["mark", "put", "list", "put", "list"]);
 }
 
 #[test]
