@@ -15,6 +15,8 @@ mod control;
 mod dev;
 pub mod engine;
 #[cfg(test)]
+mod faults;
+#[cfg(test)]
 mod fuzz;
 mod gateway;
 mod host;

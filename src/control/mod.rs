@@ -30,12 +30,12 @@ pub mod records;
 mod scaling;
 mod servers;
 mod sessions;
-#[cfg(test)]
-mod simulation;
 mod time;
 mod writes;
 
 pub use controller::Controller;
+#[cfg(test)]
+pub use effect::Ticket;
 pub use effect::{Effect, Endpoint, ObjectWrite, Report, Request, Scale};
 pub use event::{CallFailure, Event, Fate, Observation, ProbeFailure, Sign, Written};
 pub use handoff::Step;

@@ -2,18 +2,19 @@
 
 use std::time::Duration;
 
+use super::host::{Source, key_of};
 use super::oracle::Write;
-use super::pods::{Process, pod_at};
+use super::pods::pod_at;
 use super::world::{Caller, ForPod, Message, Sabotage, World};
-use crate::api::SessionStatus;
-use crate::api::reason::{Named, ScalingReason, ServerReason};
-use crate::control::effect::Ticket;
+use crate::api::reason::{ConditionType, Named, ScalingReason, ServerReason};
+use crate::api::{Condition, SessionStatus};
+use crate::control::Ticket;
 use crate::control::records::{Identity, SessionRecord};
 use crate::control::{
-    CallFailure, Effect, Event, Fate, ProbeFailure, Request, Scale, Sign, Written,
+    CallFailure, Effect, Event, Fate, ProbeFailure, Report, Request, Scale, Sign, Written,
 };
-use crate::handoff::ledger::Work;
-use crate::handoff::wire::{Call, Refusal, Refused, Verb};
+use crate::handoff::saver::Outcome;
+use crate::handoff::wire::{Refused, Verb};
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -26,16 +27,28 @@ impl World {
         {
             let write =
                 Write { leader, uid: &session.uid, old: stored.status.as_ref().unwrap(), new };
-            self.oracle.sent(write, is_throttled, &self.deployment);
+            self.oracle.sent(write, is_throttled, &self.deployment, &self.copies);
         }
         let if_unanswered = match &effect {
+            Effect::Report(session, Report::StateLost(loss)) => {
+                let stored = self.api.sessions.get(&session.name);
+                let is_deleted = stored.is_none_or(|stored| stored.id.uid != session.uid);
+                let key = key_of(&session.name);
+                return self.promises.reported(
+                    key,
+                    &session.uid,
+                    &loss.message,
+                    leader,
+                    is_deleted,
+                );
+            }
             Effect::Report(..) | Effect::Measure { .. } | Effect::AwaitChanges { .. } => return,
             Effect::Call { ticket, request, timeout } => {
                 if let Some(ticket) = *ticket {
                     let silence = Event::Called(ticket, Err(Fate::Unanswered.because("timed out")));
                     self.network.after(*timeout, Message::ToLeader(leader, silence));
                 }
-                return self.call(leader, *ticket, request.clone());
+                return self.call(leader, *ticket, None, request.clone());
             }
             Effect::Probe { uid, endpoint } => {
                 let (uid, endpoint, pod) =
@@ -80,9 +93,17 @@ impl World {
                     .network
                     .send(Message::ToLeader(leader, Event::Written(ticket, outcome)));
             }
+            Effect::Delete(session) => {
+                if self.api.sessions.get(&session.name).is_some_and(|it| it.id.uid == session.uid) {
+                    self.api.sessions.delete(&session.name);
+                    self.last_write = self.network.now;
+                }
+                return;
+            }
             Effect::ReleaseOrphan(request) => {
                 if self.api.sessions.objects.values().all(|session| session.id.uid != request.uid) {
-                    self.call(leader, None, request);
+                    self.orphans.push(request.clone());
+                    self.call(leader, None, Some(self.orphans.len() - 1), request);
                 }
                 return;
             }
@@ -117,7 +138,7 @@ impl World {
     pub(super) fn at_pod(&mut self, number: usize, message: ForPod) {
         // A pod that has gone says nothing, and one whose process has gone refuses the connection.
         let Some(pod) = self.deployment.pods.get(&number) else { return };
-        if self.network.now < pod.proxy_down_until && !matches!(message, ForPod::Install(..)) {
+        if self.network.now < pod.proxy_down_until && message.is_handoff_call() {
             return self.refuse(message);
         }
         if let ForPod::Call(caller, request) = &message
@@ -126,77 +147,30 @@ impl World {
         {
             return;
         }
-        let pod = self.deployment.pods.get_mut(&number).unwrap();
-        let Some(Process { ledger, instance }) = &mut pod.process else {
-            return self.refuse(message);
-        };
-        let sabotage = self.sabotage;
-        let mut apply = |uid: &str, verb, mut call: Call| {
-            match sabotage {
-                Sabotage::NoEpochCheck => ledger.lower_epoch(uid, call.epoch),
-                Sabotage::NoFence => call.fence = None,
-                Sabotage::NoInstanceCheck => call.instance.clone_from(instance),
-                _ => {}
-            }
-            ledger.apply(uid, verb, &call).map_err(refused)
-        };
-        let (caller, answer) = match message {
+        let Some(process) = self.deployment.process(number) else { return self.refuse(message) };
+        match message {
             ForPod::Probe { request, leader, uid, endpoint } => {
-                let event = Event::Probed {
-                    uid,
-                    endpoint,
-                    answer: Ok(ledger.inventory(|_| (false, Default::default()))),
-                };
-                return self.network.send(Message::Answer(request, leader, event));
+                let event = Event::Probed { uid, endpoint, answer: Ok(self.inventory(number)) };
+                self.network.send(Message::Answer(request, leader, event));
             }
-            ForPod::Call(caller, request) => {
-                match apply(&request.uid, request.verb, request.call.clone()) {
-                    Ok(Work::Pull) => {
-                        let source = pod_at(&request.call.peer.as_ref().unwrap().handoff_address);
-                        return self
-                            .network
-                            .send(Message::ToPod(source, ForPod::Pull(caller, request, number)));
-                    }
-                    Ok(Work::Create) => {
-                        return self.network.send(Message::ToPod(
-                            number,
-                            ForPod::Install(caller, request, Vec::new()),
-                        ));
-                    }
-                    outcome => (caller, outcome.map(drop)),
-                }
-            }
+            ForPod::Call(caller, request) => self.obey(number, caller, request),
             ForPod::Pull(caller, request, target) => {
-                let instance = request.call.peer.as_ref().unwrap().instance.clone();
-                match apply(
-                    &request.uid,
-                    Verb::Snapshot,
-                    Call { instance, peer: None, ..request.call.clone() },
-                ) {
-                    Ok(_) => {
-                        let state =
-                            ledger.entry(&request.uid).unwrap().holding.state().unwrap().clone();
-                        return self
-                            .network
-                            .send(Message::ToPod(target, ForPod::Install(caller, request, state)));
-                    }
-                    Err(refusal) => {
-                        (caller, Err(Fate::Refused(Refused::Failed).because(refusal.message)))
-                    }
-                }
+                self.begin_snapshot(number, caller, request, target)
             }
             // Work in progress dies with its process.
             ForPod::Install(_, request, _)
-                if request.call.instance != *instance && sabotage != Sabotage::NoInstanceCheck =>
-            {
-                return;
+                if request.call.instance != process.instance
+                    && self.sabotage != Sabotage::NoInstanceCheck => {}
+            ForPod::Install(caller, request, moved) => {
+                let source = moved.map_or(Source::Nothing, |moved| Source::Moved(moved.0, moved.1));
+                self.install(number, caller, &request, source);
             }
-            ForPod::Install(caller, request, state) => {
-                let installed = ledger.install(&request.uid, request.call.epoch, state);
-                (caller, installed.map_err(refused))
-            }
-        };
-        self.answer(caller, answer);
+            ForPod::Wake(copy) | ForPod::Taken(copy, _) if !self.is_running(copy) => {}
+            ForPod::Wake(copy) => self.advance(copy),
+            ForPod::Taken(copy, taken) => self.tell_saver(copy, Outcome::Taken(taken)),
+            ForPod::Open(connection, attempt) => self.open(number, connection, attempt),
+            ForPod::Pump(leg) => self.pump(leg),
+        }
     }
 
     /// Fails a call, or crashes on it, if that is what this pod or this session does.
@@ -246,22 +220,32 @@ impl World {
             ForPod::Call(caller, _) => {
                 self.answer(caller, Err(Fate::Undelivered.because("connection refused")))
             }
-            ForPod::Install(..) => {}
+            _ => {}
         }
     }
 
-    fn answer(
+    pub(super) fn answer(
         &mut self,
-        Caller { leader, ticket, repeated }: Caller,
+        Caller { leader, ticket, repeated, orphan }: Caller,
         mut answer: Result<(), CallFailure>,
     ) {
         if let Err(CallFailure {
-            fate: fate @ (Fate::Undelivered | Fate::Refused(Refused::WrongInstance)),
+            fate:
+                fate @ (Fate::Undelivered
+                | Fate::Refused(
+                    Refused::WrongInstance | Refused::StoreUnavailable | Refused::Unloadable,
+                )),
             ..
         }) = &mut answer
             && repeated
         {
             *fate = Fate::Unanswered;
+        }
+        if let Some(orphan) = orphan
+            && answer.is_ok()
+        {
+            let released = Event::OrphanReleased(Box::new(self.orphans[orphan].clone()));
+            self.network.send(Message::ToLeader(leader, released));
         }
         if let Some(ticket) = ticket {
             self.network.send(Message::ToLeader(leader, Event::Called(ticket, answer)));
@@ -276,9 +260,15 @@ impl World {
         request
     }
 
-    fn call(&mut self, leader: usize, ticket: Option<Ticket>, request: Request) {
+    fn call(
+        &mut self,
+        leader: usize,
+        ticket: Option<Ticket>,
+        orphan: Option<usize>,
+        request: Request,
+    ) {
         let (copies, pod) = (self.network.copies(), pod_at(&request.endpoint.address));
-        let caller = Caller { leader, ticket, repeated: copies > 1 };
+        let caller = Caller { leader, ticket, repeated: copies > 1, orphan };
         self.network.send_copies(copies, &Message::ToPod(pod, ForPod::Call(caller, request)));
     }
 
@@ -290,7 +280,16 @@ impl World {
         }
         let write =
             Write { leader, uid: &session.uid, old: old.status.as_ref().unwrap(), new: &status };
-        self.oracle.written(write, &self.deployment);
+        self.oracle.written(write, &self.deployment, &self.copies);
+        let [old_loss, new_loss] = [write.old, write.new].map(|status| {
+            let loss = Condition::find(&status.conditions, ConditionType::StateLost);
+            loss.map(|loss| Condition { observed_generation: None, ..loss.clone() })
+        });
+        if let Some(loss) = new_loss.filter(|loss| old_loss.as_ref() != Some(loss)) {
+            let id = (key_of(&session.name), &session.uid);
+            self.promises.recorded(id, status.fence, &loss, leader, self.network.now);
+            self.oracle.tally.losses += 1;
+        }
         self.oracle.check_fence(&session.name, old.status.as_ref().unwrap(), &status);
         self.last_write = self.network.now;
         let released = old.released && old.status.as_ref().unwrap().epoch == status.epoch;
@@ -309,10 +308,6 @@ impl World {
         }
         Scale { replicas: deployment.replicas, version: deployment.version.into() }
     }
-}
-
-fn refused(Refusal { reason, message }: Refusal) -> CallFailure {
-    Fate::Refused(reason).because(message)
 }
 
 fn probe_failure(sign: Sign) -> ProbeFailure {

@@ -1,4 +1,4 @@
-//! What must hold, checked with full knowledge of the API server and of every process.
+//! What must hold of owners and their states, checked with full knowledge of the API server and of every process.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Add;
@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::api_server::ApiServer;
-use super::pods::{Deployment, Log, Process};
+use super::copies::{Copy, CopyId};
+use super::pods::{Deployment, Process};
 use crate::api::reason::ConditionType;
 use crate::api::{ClaimPhase, Condition, Holder, SessionPhase, SessionStatus};
 use crate::control::Event;
@@ -21,6 +22,14 @@ pub enum Breach {
     TwoOwners(String),
     /// An acknowledged change is gone, and that was not reported.
     SilentLoss(String),
+    /// A loss is in the condition, but not in an event and the counter.
+    Uncounted(String),
+    /// A loss was reported where there was none, or more than once.
+    FalseReport(String),
+    /// What was confirmed as removed is there again.
+    Resurrected(String),
+    /// A socket has had something else than the exact stream or a close.
+    Stream(String),
     /// State was given up while a living server held it.
     GivenUp(String),
     /// The same, of a session whose commit the API server had been turning away.
@@ -39,6 +48,8 @@ impl Breach {
             self,
             Self::TwoOwners(_)
                 | Self::SilentLoss(_)
+                | Self::Resurrected(_)
+                | Self::Stream(_)
                 | Self::GivenUp(_)
                 | Self::GivenUpAfterThrottling(_)
         )
@@ -56,6 +67,9 @@ pub struct Tally {
     pub scalings: u64,
     pub returns: u64,
     pub quarantines: u64,
+    pub resumptions: u64,
+    pub sleeps: u64,
+    pub removals: u64,
 }
 
 impl Add for Tally {
@@ -71,6 +85,9 @@ impl Add for Tally {
             scalings: self.scalings + other.scalings,
             returns: self.returns + other.returns,
             quarantines: self.quarantines + other.quarantines,
+            resumptions: self.resumptions + other.resumptions,
+            sleeps: self.sleeps + other.sleeps,
+            removals: self.removals + other.removals,
         }
     }
 }
@@ -114,7 +131,7 @@ fn is(holder: Option<&Holder>, process: &Process) -> bool {
 #[derive(Default)]
 struct History {
     /// The changes acknowledged since the last reported loss.
-    acknowledged: Log,
+    acknowledged: Vec<u64>,
     /// The epoch of that loss. Whoever serves at a lower one is fenced off.
     fence: u64,
     /// After a reported loss: whichever state is served first counts as the right one.
@@ -145,17 +162,23 @@ pub struct Oracle {
     /// The highest fence that each name has had.
     fences: BTreeMap<Arc<str>, u64>,
     pub tally: Tally,
+    /// With a store, a state that begins need not be empty, and losses are judged by what clients heard.
+    pub has_store: bool,
     /// A breach that was noticed in passing.
     breach: Option<Breach>,
 }
 
 impl Oracle {
-    /// A server at `epoch` takes a change, and this is the change.
-    pub fn acknowledge(&mut self, uid: &str, epoch: u64) -> u64 {
+    /// A server at `epoch` takes a change.
+    pub fn applied(&mut self, uid: &str, epoch: u64, change: u64) {
         self.tally.changes += 1;
-        let history = self.histories.entry(uid.to_owned()).or_default();
-        history.acknowledged.extend((epoch >= history.fence).then_some(self.tally.changes));
-        self.tally.changes
+        if let Some(history) = self.histories.get_mut(uid).filter(|it| epoch >= it.fence) {
+            history.acknowledged.push(change);
+        }
+    }
+
+    pub fn notice(&mut self, breach: Breach) {
+        self.breach.get_or_insert(breach);
     }
 
     pub fn saw_pods(&mut self, api: &ApiServer) {
@@ -199,11 +222,17 @@ impl Oracle {
     }
 
     /// A leader sends a write that can still land. What it has heard by then leaves it no excuse.
-    pub fn sent(&mut self, write: Write<'_>, is_throttled: bool, pods: &Deployment) {
+    pub fn sent(
+        &mut self,
+        write: Write<'_>,
+        is_throttled: bool,
+        pods: &Deployment,
+        copies: &[Copy],
+    ) {
         let Write { uid, leader, .. } = write;
         self.histories.entry(uid.to_owned()).or_default().throttled |=
             is_throttled && write.carries();
-        self.check_keepers(write, pods, |oracle, process, copy| {
+        self.check_keepers(write, pods, copies, |oracle, process, copy| {
             let heard = oracle.inventories.iter().filter(|((by, _), inventory)| {
                 *by == leader && inventory.instance == process.instance
             });
@@ -220,14 +249,17 @@ impl Oracle {
         &mut self,
         write: Write<'_>,
         pods: &Deployment,
-        must_know: impl Fn(&Self, &Process, &Entry<Log>) -> bool,
+        copies: &[Copy],
+        must_know: impl Fn(&Self, &Process, &Entry<CopyId>) -> bool,
     ) {
         let Write { uid, old, new, .. } = write;
         let Some(history) = self.histories.get(uid) else { return };
         let keepers = pods.processes().filter_map(|process| {
             let copy = process.ledger.entry(uid)?;
+            let held = &copies[*copy.holding.state()?];
             let is_current = copy.epoch.0 >= old.state_epoch
-                && copy.holding.state() == Some(&history.acknowledged)
+                && !held.is_gone()
+                && held.state.log == history.acknowledged
                 && (is(old.holder.as_ref(), process) || copy.epoch.0 > history.served_at);
             is_current.then_some((process, copy))
         });
@@ -243,7 +275,7 @@ impl Oracle {
         }
     }
 
-    pub fn written(&mut self, write: Write<'_>, pods: &Deployment) {
+    pub fn written(&mut self, write: Write<'_>, pods: &Deployment, copies: &[Copy]) {
         let Write { uid, old, new, leader } = write;
         let (moved, carried, returned) = (write.moves(), write.carries(), write.returns());
         self.tally.handoffs += u64::from(carried);
@@ -253,7 +285,7 @@ impl Oracle {
         if new.epoch < old.epoch || new.epoch == old.epoch && moved {
             self.breach.get_or_insert(Breach::Epoch(format!("{uid} went from {old:?} to {new:?}")));
         }
-        self.check_keepers(write, pods, |oracle, process, _| {
+        self.check_keepers(write, pods, copies, |oracle, process, _| {
             let history = &oracle.histories[uid];
             let source = history.source.as_ref().filter(|_| history.placed_by == Some(leader));
             let is_presumed_dead = |Holder { uid, .. }: &Holder| {
@@ -273,10 +305,11 @@ impl Oracle {
             Condition::find(&status.conditions, ConditionType::StateLost)
                 .map(|loss| (loss.last_transition_time, &loss.message))
         });
-        if new_loss != old_loss {
-            (history.acknowledged, history.starts_over, history.fence) =
-                (Vec::new(), returned, new.epoch);
-            self.tally.losses += 1;
+        let begins = new.state_epoch > old.state_epoch || write.is_afresh() || returned;
+        let starts_anew = if self.has_store { begins } else { new_loss != old_loss };
+        if starts_anew {
+            history.acknowledged.clear();
+            (history.starts_over, history.fence) = (returned || self.has_store, new.epoch);
         }
     }
 
@@ -285,6 +318,7 @@ impl Oracle {
         &mut self,
         api: &ApiServer,
         pods: &Deployment,
+        copies: &[Copy],
         only_harm: bool,
     ) -> Result<(), Breach> {
         self.tally.steps += 1;
@@ -300,9 +334,13 @@ impl Oracle {
             for process in pods.processes() {
                 let entry =
                     process.ledger.entry(uid).filter(|entry| entry.epoch.0 >= history.fence);
-                let Some(Entry { holding: Holding::Active(log), epoch, .. }) = entry else {
+                let Some(Entry { holding: Holding::Active(copy), epoch, .. }) = entry else {
                     continue;
                 };
+                if copies[*copy].is_gone() {
+                    continue;
+                }
+                let log = &copies[*copy].state.log;
                 if std::mem::take(&mut history.starts_over) {
                     history.acknowledged.clone_from(log);
                 }

@@ -1,21 +1,35 @@
-//! A deterministic simulation of the real controller, engine and server-side ledger.
+//! A deterministic simulation from client to store. It runs the real controller, engine, ledger,
+//! saver, keeper, host socket and gateway resumption. Only the clients, the user's server, the
+//! store's objects and Kubernetes are made up, with the code that carries bytes between the parts.
 //!
 //! From one seed, messages are dropped, delayed, repeated and reordered, and answers to writes are
 //! lost. Containers crash and restart, pods fail their probes or are evicted, nodes freeze or are
 //! cordoned, servers fail their calls, sessions kill their servers, and revisions are rolled out
 //! that may be unable to load the old state. There is no Lease: several operators lead at once, so
-//! nothing here can be owed to an election. After every step the oracle checks what must always
-//! hold, and once the faults stop everything has to settle.
+//! nothing here can be owed to an election.
+//!
+//! Two seeds in three have a store, saved to by interval or before each reply. It is away, slow, or
+//! applies writes long after they have failed. Sessions sleep, finish, and are forgotten or deleted,
+//! and servers lose them or will not give or take their states.
+//!
+//! `oracle` checks owners after every step, `promises` what clients were told, and `gateway` their
+//! streams. Once the faults stop, every session has to be served and every idle one has to sleep.
 //!
 //! `SOJOURN_SEEDS=100000` runs more seeds; `SOJOURN_SEED=7` runs one, and prints each step.
 
 mod api_server;
+mod copies;
 mod effects;
+mod gateway;
+mod host;
 mod leader;
 mod network;
 mod oracle;
 mod pods;
+mod promises;
 mod script;
+mod sockets;
+mod store;
 mod world;
 
 use rayon::prelude::*;
@@ -50,6 +64,9 @@ fn no_fault_loses_a_session_or_gives_it_two_owners() {
         tally.scalings * 10,
         tally.returns * 20,
         tally.quarantines * 100,
+        tally.resumptions,
+        tally.sleeps,
+        tally.removals * 4,
     ];
     assert!(tell || each.iter().all(|&count| count >= seeds.end), "{tally:?}");
 }
@@ -76,6 +93,22 @@ fn it_finds_the_fault_when_a_safeguard_is_taken_out() {
         Sabotage::NoInstanceCheck,
         Sabotage::NoWayBack,
         Sabotage::NoFence,
+    ] {
+        assert!(first_breach(sabotage, Breach::is_harm).is_some(), "{sabotage:?} went unnoticed");
+    }
+}
+
+#[test]
+fn it_finds_the_fault_when_a_safeguard_of_the_data_is_taken_out() {
+    for sabotage in [
+        Sabotage::NoLastSave,
+        Sabotage::BuriesEvidence,
+        Sabotage::TrustsConflicts,
+        Sabotage::ConfirmsEarly,
+        Sabotage::NoTombstone,
+        Sabotage::TrustsTheServer,
+        Sabotage::SocketsDoNotWait,
+        Sabotage::ClosesOneByOne,
     ] {
         assert!(first_breach(sabotage, Breach::is_harm).is_some(), "{sabotage:?} went unnoticed");
     }

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::api_server::ApiServer;
+use super::copies::CopyId;
 use crate::control::records::{Container, PodFacts, PodRecord, Rank, Revision};
 use crate::handoff::ledger::Ledger;
 
@@ -14,12 +15,23 @@ const SHORT_LIFE: Duration = Duration::from_secs(2);
 /// How long a node has to be silent before its pods are marked unready.
 const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A session's state: every change that it has taken.
-pub type Log = Vec<u64>;
+/// A server that still has sessions this long after SIGTERM saves before each reply.
+const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Process {
+    /// Tells it from every other.
+    pub run: u64,
     pub instance: String,
-    pub ledger: Ledger<Log>,
+    pub ledger: Ledger<CopyId>,
+    /// It has a last save to make.
+    pub is_saving: bool,
+    stopping_since: Option<Duration>,
+}
+
+impl Process {
+    pub fn is_doomed(&self, now: Duration) -> bool {
+        self.stopping_since.is_some_and(|since| now >= since + LINGER)
+    }
 }
 
 #[derive(Default)]
@@ -34,6 +46,10 @@ pub struct Pod {
     pub proxy_down_until: Duration,
     /// It answers 500 when it is to take a session.
     pub failing_until: Duration,
+    /// Its server will not give a session's state.
+    pub stateless_until: Duration,
+    /// Its server refuses every save.
+    pub refusing_until: Duration,
     /// It crashes again soon after each start.
     pub crashing_until: Duration,
     pub revision: u32,
@@ -75,6 +91,14 @@ impl Pod {
 impl Deployment {
     pub fn processes(&self) -> impl Iterator<Item = &Process> + Clone {
         self.pods.values().filter_map(|pod| pod.process.as_ref())
+    }
+
+    pub fn process(&self, pod: usize) -> Option<&Process> {
+        self.pods.get(&pod)?.process.as_ref()
+    }
+
+    pub fn process_mut(&mut self, pod: usize) -> Option<&mut Process> {
+        self.pods.get_mut(&pod)?.process.as_mut()
     }
 
     /// Rolls out a revision that is new, or with `undo` the one before the present. Returns it.
@@ -142,7 +166,10 @@ impl Deployment {
             facts.ready &= now < pod.frozen.start + NODE_TIMEOUT;
         } else {
             match (&mut pod.process, pod.killed_at) {
-                (Some(process), Some(deadline)) if now < deadline && !process.ledger.is_empty() => {
+                (Some(process), Some(deadline))
+                    if now < deadline && (process.is_saving || !process.ledger.is_empty()) =>
+                {
+                    process.stopping_since.get_or_insert(now);
                     process.ledger.draining = true;
                 }
                 (_, Some(_)) => return self.remove(api, number),
@@ -154,7 +181,13 @@ impl Deployment {
                 (None, None) if now >= pod.restart_at => {
                     pod.starts += 1;
                     let instance = format!("{number}-{}", pod.starts);
-                    pod.process = Some(Process { ledger: Ledger::new(instance.clone()), instance });
+                    pod.process = Some(Process {
+                        run: number as u64 * 1000 + u64::from(pod.starts),
+                        ledger: Ledger::new(instance.clone()),
+                        instance,
+                        is_saving: false,
+                        stopping_since: None,
+                    });
                 }
                 _ => {}
             }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use crate::api::reason::Named;
 use crate::api::{ServerSpec, ServerStatus};
-use crate::control::effect::ObjectWrite;
+use crate::control::ObjectWrite;
 use crate::control::records::{
     ByName, ClaimRecord, Identity, NodeRecord, PodCondition, PodRecord, PoolRecord, Rank, Revision,
     ServerRecord, SessionRecord, Version,

@@ -6,15 +6,52 @@ use rand::prelude::*;
 use serde_json::json;
 
 use super::api_server::POOL;
+use super::copies::{CopyId, header};
+use super::gateway::Gateway;
 use super::oracle::{CAPACITY, FAILOVER_AFTER};
 use super::pods::NODES;
-use super::world::{FAULTS_STOP, Message, World};
+use super::store::{Done, Owner};
+use super::world::{FAULTS_STOP, Message, Phase, Sabotage, World};
 use crate::api::reason::{ConditionType, Named, ServerReason};
 use crate::api::{Condition, ServerPoolSpec, SessionClaimSpec, SessionStatus};
-use crate::control::records::{ClaimRecord, NodeRecord, PoolRecord, SessionRecord};
+use crate::control::records::{ClaimRecord, Extras, NodeRecord, PoolRecord, SessionRecord};
 use crate::engine::{Demand, Point, Policy, Whereabouts};
+use crate::handoff::{Saving, folder};
 
-const SESSIONS: usize = 7;
+/// A session's number is its key.
+pub const NAMES: [&str; 7] = ["s0", "s1", "s2", "s3", "s4", "s5", "s6"];
+const SESSIONS: usize = NAMES.len();
+/// With a store, the keys from this one on are seldom used, and fall asleep.
+const FIRST_QUIET: usize = 2;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Clients go on until then.
+const CLIENTS_STOP: Duration = Duration::from_secs(23);
+
+/// How a seed's pool is set up.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub saving: Option<Saving>,
+    /// Load is measured, and this key has more connections than a server's capacity.
+    pub crowded: Option<usize>,
+}
+
+impl Setup {
+    pub fn choose(random: &mut impl Rng, sabotage: Sabotage) -> Self {
+        use Sabotage::*;
+        let by_interval = Saving::Every(Duration::from_secs(random.random_range(1..4)));
+        let any =
+            *[Option::None, Some(by_interval), Some(Saving::BeforeReply)].choose(random).unwrap();
+        let saving = match sabotage {
+            None | ClosesOneByOne => any,
+            NoEpochCheck | NoInstanceCheck | UnconditionalWrites | NoWayBack | NoFence => {
+                Option::None
+            }
+            NoLastSave | BuriesEvidence | ConfirmsEarly | NoTombstone => Some(by_interval),
+            TrustsConflicts | TrustsTheServer | SocketsDoNotWait => Some(Saving::BeforeReply),
+        };
+        Self { saving, crowded: (saving.is_some() && random.random_ratio(1, 4)).then_some(1) }
+    }
+}
 
 #[derive(Clone, Copy)]
 enum Fault {
@@ -39,6 +76,36 @@ enum Fault {
     KillLeader,
     PauseLeader,
 }
+
+/// What can go wrong with a store, or with a server that is up.
+#[derive(Clone, Copy)]
+enum DataFault {
+    StoreAway,
+    SlowSaves,
+    DeleteSession,
+    Finish,
+    Forget,
+    ServerForgets,
+    WorkerRestarts,
+    ServerKeepsStates,
+    ServerRefusesSaves,
+}
+
+const DATA_FAULTS: &[DataFault] = {
+    use DataFault::*;
+    &[
+        StoreAway,
+        SlowSaves,
+        DeleteSession,
+        DeleteSession,
+        Finish,
+        Forget,
+        ServerForgets,
+        WorkerRestarts,
+        ServerKeepsStates,
+        ServerRefusesSaves,
+    ]
+};
 
 const FAULTS: &[Fault] = {
     use Fault::*;
@@ -81,6 +148,7 @@ impl World {
             "selector": {},
             "port": 1,
             "capacity": CAPACITY,
+            "loadFrom": if self.setup.crowded.is_some() { "Connections" } else { "Spec" },
             "sites": (0..NODES).map(site).collect::<Vec<_>>(),
             "placement": { "algorithm": (["Greedy", "DTrackF", "Adaptive"].choose(random)), "moveCost": 1, "slot": "500ms" },
             "migration": { "handoff": { "port": 2 }, "maxPerServer": 2, "timeout": "2s", "failoverAfter": format!("{FAILOVER_AFTER:?}") },
@@ -92,6 +160,8 @@ impl World {
             if spec.scaling.is_some() { random.random_range(2..6) } else { 3 };
         (self.deployment.has_gate, self.deployment.has_proxy) =
             (random.random(), random.random_bool(0.3));
+        self.store.unreliability = *[0.0, 0.0, 0.0, 0.01, 0.1].choose(random).unwrap();
+        self.oracle.has_store = self.setup.saving.is_some();
         self.deployment.roll(&mut self.api, false);
         let (id, spec) = (self.api.pools.identity(POOL), Ok((spec, policy)));
         self.api.pools.put(PoolRecord {
@@ -118,14 +188,24 @@ impl World {
     pub(super) fn use_sessions(&mut self) {
         let (now, pause) = (self.network.now, self.network.millis(400));
         self.network.after(pause, Message::Clients);
-        let running = self.deployment.pods.values_mut().filter(|pod| !pod.frozen.contains(&now));
-        for process in running.filter_map(|pod| pod.process.as_mut()) {
-            for name in
-                self.api.sessions.objects.keys().filter(|_| self.network.random.random_bool(0.5))
+        let is_active = now < CLIENTS_STOP;
+        self.run_gateway(is_active);
+        for key in 0..SESSIONS {
+            let is_reading = self.phase == Phase::Reading;
+            let chance = if self.falls_asleep(key) { 0.04 } else { 0.5 };
+            let is_wanted = is_reading || is_active && self.network.random.random_bool(chance);
+            if self.api.sessions.get(NAMES[key]).is_none()
+                && (is_wanted || Gateway::keeps_awake(key))
             {
-                if let Some((uid, epoch, log)) = process.ledger.active_state(name) {
-                    log.push(self.oracle.acknowledge(uid, epoch.0));
-                }
+                self.edit_session(key, true);
+            }
+            if !is_wanted {
+                continue;
+            }
+            for copy in self.serving(key) {
+                let changes = !is_reading && self.network.random.random_ratio(9, 10);
+                let change = changes.then(|| self.promises.new_change());
+                self.request(copy, change);
             }
         }
         if now < FAULTS_STOP {
@@ -134,6 +214,87 @@ impl World {
         } else {
             self.release_quarantined();
         }
+    }
+
+    fn falls_asleep(&self, key: usize) -> bool {
+        self.setup.saving.is_some() && key >= FIRST_QUIET && self.phase != Phase::Reading
+    }
+
+    /// The copies that would answer a client who asks for this key.
+    fn serving(&self, key: usize) -> Vec<CopyId> {
+        let answers = |&id: &CopyId| {
+            let copy = &self.copies[id];
+            copy.origin.key == key
+                && copy.takes_input()
+                && self.frozen_until(copy.pod).is_none()
+                && self.is_running(id)
+        };
+        self.live.iter().copied().filter(answers).collect()
+    }
+
+    /// What is wrong with a key, once the faults have stopped.
+    pub(super) fn unsettled_key(&self) -> Option<String> {
+        for (key, name) in NAMES.into_iter().enumerate() {
+            if self.falls_asleep(key) && self.api.sessions.get(name).is_some() {
+                return Some(format!("{name} is idle, and does not fall asleep"));
+            }
+            let copies = self.serving(key).into_iter().map(|copy| &self.copies[copy]);
+            let is_read = copies
+                .clone()
+                .any(|copy| self.promises.has_told(copy) && !self.promises.is_removed(copy));
+            if self.phase == Phase::Reading && !is_read {
+                return Some(format!("{name} cannot be read"));
+            }
+            let restored = copies.filter_map(|copy| copy.measures(self.network.now).restored);
+            if restored.into_iter().any(|restored| restored.lost) {
+                return Some(format!("the loss of {name} is never recorded"));
+            }
+        }
+        None
+    }
+
+    fn data_fault(&mut self, number: usize, key: usize, until: Duration) {
+        let now = self.network.now;
+        let copy = self.serving(key).pop();
+        let pod = self.deployment.pods.get_mut(&number).unwrap();
+        match (DATA_FAULTS.choose(&mut self.network.random).unwrap(), copy) {
+            (DataFault::StoreAway, _) => self.store.away_until = until,
+            (DataFault::SlowSaves, _) => self.store.slow_until = now + (until - now) / 2,
+            (DataFault::DeleteSession, _) => self.delete_session(key),
+            (DataFault::Finish, Some(copy)) => self.finish(copy),
+            (DataFault::Forget, _) => self.forget(key),
+            (DataFault::ServerForgets, Some(copy))
+                if self.sabotage == Sabotage::TrustsTheServer =>
+            {
+                self.copies[copy].state.log.clear();
+            }
+            (DataFault::ServerForgets, Some(copy)) => {
+                self.lose(copy);
+                self.disown(copy);
+            }
+            (DataFault::WorkerRestarts, _) if !pod.frozen.contains(&now) => self.start_over(number),
+            (DataFault::ServerKeepsStates, _) => pod.stateless_until = now + (until - now) / 2,
+            (DataFault::ServerRefusesSaves, _) => pod.refusing_until = until,
+            (DataFault::Finish | DataFault::ServerForgets | DataFault::WorkerRestarts, _) => {}
+        }
+    }
+
+    fn forget(&mut self, key: usize) {
+        let (now, lives) = (self.network.now, self.promises.removal_began(key));
+        if self.sabotage == Sabotage::NoTombstone {
+            self.store.folders.remove(&key);
+            return self.promises.removal_ended(key, &lives, true, now);
+        }
+        let remote = self.store.remote.clone();
+        let forget = async move {
+            Done::Forgotten(folder::forget(&remote, &header(key, now)).await.is_ok())
+        };
+        self.start_job(key, Owner::Command(lives), forget);
+    }
+
+    fn delete_session(&mut self, key: usize) {
+        self.api.sessions.delete(NAMES[key]);
+        self.promises.deleted(key);
     }
 
     fn release_quarantined(&mut self) {
@@ -158,9 +319,17 @@ impl World {
         let leader = leaders.choose(random).unwrap();
         let (session, node) =
             (random.random_range(0..SESSIONS), random.random_range(0..NODES).to_string());
+        if self.setup.saving.is_some() && random.random_ratio(2, 5) {
+            return self.data_fault(number, session, until);
+        }
         match FAULTS.choose(random).unwrap() {
             Fault::Crash => pod.crash(now + (until - now) / 4),
-            Fault::FreezeNode => pod.frozen = now..until,
+            Fault::FreezeNode => {
+                pod.frozen = now..until;
+                for &copy in self.live.iter().filter(|&&copy| self.copies[copy].pod == number) {
+                    self.promises.stopped(self.copies[copy].origin.key, now..until);
+                }
+            }
             Fault::FailReadiness => pod.unready_until = until + (until - now),
             Fault::ForceDelete => self.deployment.remove(&mut self.api, number),
             Fault::Evict => self.deployment.delete(&mut self.api, number, now),
@@ -197,7 +366,8 @@ impl World {
     }
 
     pub(super) fn stop_faults(&mut self) {
-        self.network.unreliability = 0.0;
+        self.phase = Phase::Settling;
+        (self.network.unreliability, self.store.unreliability) = (0.0, 0.0);
         (self.poison, self.deployment.bad_revision) = (None, None);
         let last = self.leaders.iter().rposition(Option::is_some).unwrap();
         self.leaders[..last].fill_with(|| None);
@@ -222,12 +392,15 @@ impl World {
 
     /// Moves a session's users, or makes it anew under the same name.
     fn edit_session(&mut self, number: usize, anew: bool) {
-        let (name, sessions) = (format!("s{number}"), &mut self.api.sessions);
+        let idle_timeout = self.falls_asleep(number).then_some(IDLE_TIMEOUT);
+        if anew {
+            self.delete_session(number);
+        }
+        let (name, sessions) = (NAMES[number], &mut self.api.sessions);
         let point = Point::plane(self.network.random.random_range(0.0..300.0), 0.0);
         let demand = Ok(Demand { whereabouts: Whereabouts::At(point), ..Demand::default() });
         if anew {
-            sessions.delete(&name);
-            let (id, status) = (sessions.identity(&name), Ok(SessionStatus::default()));
+            let (id, status) = (sessions.identity(name), Ok(SessionStatus::default()));
             sessions.put(SessionRecord {
                 id,
                 pool: POOL.into(),
@@ -235,10 +408,10 @@ impl World {
                 status,
                 wants: None,
                 released: false,
-                extras: None,
+                extras: Some(Box::new(Extras { idle_timeout, ..Extras::default() })),
             });
         } else {
-            sessions.edit(&name, |session| {
+            sessions.edit(name, |session| {
                 (session.demand, session.id.generation) = (demand, session.id.generation + 1)
             });
         }
