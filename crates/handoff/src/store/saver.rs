@@ -282,6 +282,8 @@ impl Saver {
         match view.presence {
             Presence::Moved => self.stop(),
             Presence::Ended(_) | Presence::Lost(_) => {
+                // The next owner may have loaded the session by the time that a save fails.
+                self.hold_for_good();
                 if now >= *self.schedule.give_up_at.get_or_insert(now + GIVE_UP) {
                     self.stop_refusing();
                 }
@@ -505,10 +507,14 @@ impl Saver {
 
     /// Stops, and refuses the replies that are waiting for a save.
     fn stop_refusing(&mut self) {
+        self.hold_for_good();
+        self.stop();
+    }
+
+    fn hold_for_good(&mut self) {
         if self.progress.hold == Hold::WhileStoreWorks {
             self.progress.hold = Hold::Always;
         }
-        self.stop();
     }
 
     fn stop(&mut self) {

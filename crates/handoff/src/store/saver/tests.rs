@@ -173,6 +173,19 @@ fn a_stopping_server_marks_what_a_slow_save_lets_through_and_nothing_else() {
 }
 
 #[test]
+fn a_reply_that_waits_when_its_session_ends_leaves_only_with_a_save() {
+    let mut bench = Bench::loaded(EVERY_5S, false);
+    bench.view.is_doomed = true;
+    bench.poll();
+    let write = bench.touch(true);
+    bench.turn(Presence::Ended(FENCE));
+    bench.pass(6.0);
+    assert_eq!(bench.releases(write), None);
+    bench.settle();
+    assert_eq!(bench.releases(write), Some(true));
+}
+
+#[test]
 fn the_evidence_of_a_loss_stays_until_the_operator_has_recorded_it() {
     let mut bench = Bench::loaded(Saving::BeforeReply, true);
     bench.touch(true);
