@@ -190,13 +190,11 @@ impl World {
         self.network.after(pause, Message::Clients);
         let is_active = now < CLIENTS_STOP;
         self.run_gateway(is_active);
-        for key in 0..SESSIONS {
+        for (key, name) in NAMES.into_iter().enumerate() {
             let is_reading = self.phase == Phase::Reading;
             let chance = if self.falls_asleep(key) { 0.04 } else { 0.5 };
             let is_wanted = is_reading || is_active && self.network.random.random_bool(chance);
-            if self.api.sessions.get(NAMES[key]).is_none()
-                && (is_wanted || Gateway::keeps_awake(key))
-            {
+            if self.api.sessions.get(name).is_none() && (is_wanted || Gateway::keeps_awake(key)) {
                 self.edit_session(key, true);
             }
             if !is_wanted {

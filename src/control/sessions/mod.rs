@@ -233,7 +233,7 @@ impl Sessions {
             self.remove(id);
         }
         if let Some(record) = record {
-            self.add(record);
+            self.add(&record);
         }
     }
 
@@ -406,11 +406,11 @@ impl Sessions {
         }
     }
 
-    fn add(&mut self, record: Arc<SessionRecord>) {
-        let id = self.context.engine.add_session(demand::first(&record));
-        self.read_record(id, None, &record);
+    fn add(&mut self, record: &Arc<SessionRecord>) {
+        let id = self.context.engine.add_session(demand::first(record));
+        self.read_record(id, None, record);
         self.table.insert(Session::new(id, record.clone(), self.context.now.elapsed));
-        self.rank(&record);
+        self.rank(record);
         self.step(id, Input::Review);
         self.requests.read(&self.table[id], &mut self.context);
     }
@@ -419,7 +419,7 @@ impl Sessions {
         if record.id.version <= self.table[id].record.id.version {
             return;
         }
-        let old = self.table.replace(id, record.clone());
+        let old = self.table.replace(id, record);
         self.read_record(id, Some(&old), record);
         self.table[id].forget_former_owner(&old);
         losses::report_if_new(&mut self.table[id], &old, &mut self.context);

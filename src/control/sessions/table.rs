@@ -109,13 +109,13 @@ impl Table {
     }
 
     /// Takes a newer version of a session, and returns the older.
-    pub fn replace(&mut self, id: SessionId, record: Arc<SessionRecord>) -> Arc<SessionRecord> {
-        self.counts[phase_of(&record)] += 1;
+    pub fn replace(&mut self, id: SessionId, record: &Arc<SessionRecord>) -> Arc<SessionRecord> {
+        self.counts[phase_of(record)] += 1;
         let old = std::mem::replace(&mut self[id].record, record.clone());
         // A key cannot be changed, but it is not known while the spec cannot be read.
         if old.own_key() != record.own_key() {
             self.forget_key(id, &old);
-            self.index_key(id, &record);
+            self.index_key(id, record);
         }
         self.counts[phase_of(&old)] -= 1;
         old
