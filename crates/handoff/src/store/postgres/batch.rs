@@ -99,6 +99,11 @@ pub async fn write_together(
     patience: &Patience,
     writes: &[(&Checksum, &Write)],
 ) -> Result<Vec<Option<Written>>, StoreError> {
+    // The statement is planned each time, and a lone save spares the planner a join.
+    let source = match writes {
+        [_] => "(SELECT $1[1], $2[1], $3[1], $4[1], $5[1], $6[1], $7[1], $8[1], $9[1], 1::bigint)",
+        _ => "unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) WITH ORDINALITY",
+    };
     // A column that is set to itself keeps its stored frame, so a patch costs the log only itself.
     let statement = format!(
         "UPDATE sojourn_sessions s SET
@@ -109,8 +114,7 @@ pub async fn write_together(
             patch = CASE WHEN w.base IS NOT NULL THEN w.frame END,
             marked = s.marked AND NOT (w.is_last AND s.mark_number < w.number),
             mark_number = CASE WHEN w.is_last THEN greatest(s.mark_number, w.number) ELSE s.mark_number END
-        FROM unnest($1, $2, $3, $4, $5, $6, $7, $8, $9) WITH ORDINALITY
-            AS w (id, claim, number, saved_at, size, checksum, frame, base, is_last, place)
+        FROM {source} AS w (id, claim, number, saved_at, size, checksum, frame, base, is_last, place)
         WHERE s.id = w.id AND s.claim = w.claim
             AND (s.saved_by IS DISTINCT FROM s.claim OR s.number < w.number)
             AND (w.base IS NULL OR w.base = s.whole_checksum) AND {DURABLY}
