@@ -1,6 +1,7 @@
 from typing import Any
 
 from ._outbox import Outbox
+from ._tally import Tally
 
 
 def check_close_code(code: int) -> None:
@@ -19,12 +20,22 @@ class Connection:
     can_resume: bool
     """Set this to False to have it closed at the next move."""
 
-    def __init__(self, id: str, data: dict[str, Any], outbox: Outbox, *, is_resumed: bool) -> None:
+    def __init__(
+        self, id: str, data: dict[str, Any], outbox: Outbox, tally: Tally, *, is_resumed: bool
+    ) -> None:
         self.id = id
         self.data = data
         self.is_resumed = is_resumed
         self.can_resume = True
         self._outbox = outbox
+        self._tally = tally
+
+    def handled(self) -> None:
+        """Says that one more message has been handled. Call it for every message, or for none.
+
+        It is needed where one task reads the socket and another handles its messages, as in Quart.
+        """
+        self._tally.confirm()
 
     def send(self, message: str | bytes) -> None:
         """Queues a message, and returns at once. One for a connection that has closed is dropped."""

@@ -1,5 +1,6 @@
 """Stands between one WebSocket and its handler, to learn when a message has been handled."""
 
+import asyncio
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from ._asgi import App, Event, Receive, Scope, Send
 from ._connection import Connection
 from ._outbox import Outbox
+from ._tally import Tally
 
 
 class Stage(Enum):
@@ -22,11 +24,9 @@ class Link:
         self, id: str, data: dict[str, Any], stage: Stage, on_change: Callable[["Link"], None]
     ) -> None:
         self.outbox = Outbox()
-        self.connection = Connection(id, data, self.outbox, is_resumed=stage is Stage.AWAITED)
+        self.tally = Tally()
+        self.connection = Connection(id, data, self.outbox, self.tally, is_resumed=stage is Stage.AWAITED)
         self.stage = stage
-        self.handled = 0
-        # ASGI does not say when a message has been handled. A handler shows it by asking for the next.
-        self.is_handling = False
         self.is_listening = False
         self._on_change = on_change
 
@@ -34,8 +34,12 @@ class Link:
         self.stage = Stage.OPENING
         try:
             await app(scope, lambda: self._receive(receive), lambda event: self._send(send, event))
+        except asyncio.CancelledError:
+            # The server is shutting down, and nothing would end a hold.
+            self.outbox.drop_held()
+            raise
         finally:
-            self._finish_message()
+            self.tally.end()
             try:
                 # The socket closes when this returns.
                 await self.outbox.until_written()
@@ -51,27 +55,22 @@ class Link:
             self.stage = stage
             self._on_change(self)
 
-    def _finish_message(self) -> None:
-        if self.is_handling:
-            self.is_handling = False
-            self.handled += 1
-
     async def _receive(self, receive: Receive) -> Event:
-        self._finish_message()
+        self.tally.note_listening()
         self.is_listening = True
         try:
             event = await receive()
         finally:
             self.is_listening = False
         if event["type"] == "websocket.receive":
-            self._finish_message()
-            self.is_handling = True
+            self.tally.note_message()
         elif event["type"] == "websocket.disconnect":
             self.end()
         return event
 
     async def _send(self, send: Send, event: Event) -> None:
         if event["type"] == "websocket.accept":
+            self.tally.note_accept()
             await send(event)
             self.outbox.attach(send)
             self._enter(Stage.OPEN)

@@ -32,11 +32,15 @@ class Members:
 
     @property
     def handled(self) -> int:
-        return self._handled_by_ended + sum(link.handled for link in self._served)
+        return self._handled_by_ended + sum(link.tally.handled for link in self._served)
 
     @property
     def is_writing(self) -> bool:
         return any(link.outbox.is_writing for link in self._served)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(link.tally.is_in_doubt for link in self._served)
 
     def notes(self) -> dict[str, Any]:
         def entry(link: Link) -> dict[str, Any]:
@@ -63,18 +67,20 @@ class Members:
             await link.serve(app, scope, receive, send)
         finally:
             self._served.remove(link)
-            self._handled_by_ended += link.handled
+            self._handled_by_ended += link.tally.handled
 
     def start(self) -> None:
         """The host starts a session only once its sockets are back or given up, so no more will come."""
         self._given_up.clear()
+        for link in self._served:
+            link.outbox.release()
         for link in self._links.values():
             if link.stage is Stage.AWAITED:
                 link.end()
 
     def are_at_rest(self, messages: int) -> bool:
         return self.handled >= messages and not any(
-            link.is_handling or link.outbox.is_writing for link in self._served - self._given_up
+            link.tally.is_handling or link.outbox.is_writing for link in self._served - self._given_up
         )
 
     def give_up_unfinished(self, messages: int) -> None:
@@ -84,11 +90,22 @@ class Members:
             if link.stage is Stage.ENDED:
                 continue
             may_have_unread = has_unread and link.stage is Stage.OPEN and not link.is_listening
-            if link.is_handling or may_have_unread or not link.outbox.is_empty:
+            if (
+                link.tally.is_handling
+                or link.tally.is_in_doubt
+                or may_have_unread
+                or not link.outbox.is_empty
+            ):
                 self._given_up.add(link)
+
+    def hold(self) -> None:
+        """The state has been taken, so nobody may hear of a later change unless the move is aborted."""
+        for link in self._served:
+            link.outbox.hold()
 
     def close(self, code: int) -> None:
         for link in self._served:
+            link.outbox.drop_held()
             link.connection.close(code)
 
     def _changed(self, link: Link) -> None:

@@ -30,6 +30,9 @@ class Outbox:
         self._writer: asyncio.Task[None] | None = None
         self._has_room = asyncio.Event()
         self._has_room.set()
+        self._is_written = asyncio.Event()
+        self._is_written.set()
+        self._is_held = False
 
     @property
     def is_empty(self) -> bool:
@@ -60,26 +63,45 @@ class Outbox:
         self._count(-sum(map(_size, self._queue)))
         self._queue.clear()
 
+    def hold(self) -> None:
+        """Goes on taking messages, but writes none."""
+        self._is_held = True
+
+    def release(self) -> None:
+        self._is_held = False
+        self._write_soon()
+
+    def drop_held(self) -> None:
+        """Drops what a hold has kept back, even a close, and ends the hold."""
+        if self._is_held and self._queue:
+            self.discard()
+            self.is_closed = False
+        self.release()
+
     async def until_room(self) -> None:
         await self._has_room.wait()
 
     async def until_written(self) -> None:
-        if self._writer is not None:
-            await asyncio.wait([self._writer])
+        while self._send is not None and not self.is_empty:
+            await self._is_written.wait()
 
     def _count(self, change: int) -> None:
         self._bytes += change
+        if self.is_empty:
+            self._is_written.set()
+        else:
+            self._is_written.clear()
         if self._bytes > WINDOW and not self.is_closed:
             self._has_room.clear()
         else:
             self._has_room.set()
 
     def _write_soon(self) -> None:
-        if self._send is not None and self._queue and self._writer is None:
+        if self._send is not None and self._queue and self._writer is None and not self._is_held:
             self._writer = asyncio.get_running_loop().create_task(self._write(self._send))
 
     async def _write(self, send: Send) -> None:
-        while self._queue:
+        while self._queue and not self._is_held:
             event = self._queue.popleft()
             try:
                 await send(event)

@@ -75,8 +75,16 @@ class Resident(Generic[State]):
         self._freezes += 1
         try:
             await self._settle(messages)
+            if self.members.is_in_doubt:
+                log.warning(
+                    "%s is moving, and closes each socket that is read by another task than its handler's, "
+                    "since messages may be waiting in between. To keep them open and lose none, call "
+                    "`sessions.connection(socket).handled()` after each message",
+                    self.session.name,
+                )
             self.members.give_up_unfinished(messages)
             state = self.save()
+            self.members.hold()
             self._phase = Phase.STOPPED
             return state
         finally:

@@ -1,7 +1,7 @@
 import json
 import os
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, Generic, Literal
+from typing import Any, Generic, Literal, Protocol
 
 from ._asgi import App, Event, Receive, Scope, Send, header, refuse
 from ._connection import Connection, check_close_code
@@ -12,10 +12,26 @@ from ._session import Session, State
 
 SESSION = "sojourn.session"
 CONNECTION = "sojourn.connection"
+TALLY = "sojourn.tally"
+
+
+class HasScope(Protocol):
+    @property
+    def scope(self) -> Mapping[str, Any]: ...
 
 
 class NoSession(LookupError):
     """The request names no session. Uncaught, this makes the answer 404, or refuses the socket."""
+
+
+def _look_up(source: HasScope | Mapping[str, Any]) -> Mapping[str, Any]:
+    """Gives the ASGI scope, and notes for a socket which task has asked."""
+    scope = getattr(source, "scope", source)
+    if not isinstance(scope, Mapping):
+        raise TypeError(f"expected an ASGI scope or an object with a `scope`, not {type(source).__name__}")
+    if TALLY in scope:
+        scope[TALLY].note_lookup()
+    return scope
 
 
 def _save_json(state: object, _: object) -> bytes:
@@ -86,20 +102,22 @@ class Sessions(Generic[State]):
 
         return serve
 
-    def of(self, request: Mapping[str, Any]) -> Session[State]:
-        """The session that a request or a socket is for. Takes Starlette's objects, or an ASGI scope."""
-        if SESSION not in request:
+    def of(self, request: HasScope | Mapping[str, Any]) -> Session[State]:
+        """The session that a request or a socket is for. Takes an ASGI scope, or what has a `scope`."""
+        scope = _look_up(request)
+        if SESSION not in scope:
             if "SOJOURN_STATE_PATH" not in os.environ:
                 raise NoSession("this server has no sessions: run it under `sojourn dev` or `sojourn host`")
             raise NoSession("the request names no session")
-        session: Session[State] = request[SESSION]
+        session: Session[State] = scope[SESSION]
         return session
 
-    def connection(self, socket: Mapping[str, Any]) -> Connection:
+    def connection(self, socket: HasScope | Mapping[str, Any]) -> Connection:
         """The connection of a socket. It joins its session when the socket is accepted."""
-        if CONNECTION not in socket:
+        scope = _look_up(socket)
+        if CONNECTION not in scope:
             raise NoSession("only a WebSocket that names a session has a connection")
-        connection: Connection = socket[CONNECTION]
+        connection: Connection = scope[CONNECTION]
         return connection
 
     def get(self, key: str) -> Session[State] | None:
@@ -125,6 +143,7 @@ class Sessions(Generic[State]):
         if link is None:
             return await refuse(scope, send, "the connection cannot be resumed")
         scope[CONNECTION] = link.connection
+        scope[TALLY] = link.tally
         return await resident.members.serve(link, app, scope, receive, send)
 
 
