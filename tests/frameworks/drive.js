@@ -129,6 +129,8 @@ const steps = {
     }
     // One that has been through the moves does leave, and that is noticed. The newcomer takes its place.
     await dismiss(members.splice(2, 1, newcomer)[0]);
+    // A framework may say so a moment after its list of those present has changed.
+    await until("everyone is told that c left", () => members.every(({ faults }) => faults.length > 0));
     assert.deepEqual(writers[0].faults, ["was told that c left"]);
     forgetFaults();
     isWriting = true;
