@@ -7,6 +7,8 @@ use std::net::{Ipv4Addr, Shutdown, TcpStream};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
+
 /// Several connections at once, so that several workers show.
 const CONNECTIONS: usize = 4;
 /// For a worker to start and take a connection, and again for it to answer.
@@ -20,20 +22,61 @@ pub struct Process {
     started: u64,
 }
 
-impl Process {
-    /// With its parent's id. `None` if it has ended.
-    fn find(id: u32) -> Option<(Self, u32)> {
-        let stat = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
-        // The fields before this are the id and the name, which may have anything in it.
-        let fields: Vec<_> = stat.rsplit_once(')')?.1.split_whitespace().collect();
-        if matches!(*fields.first()?, "Z" | "X") {
-            return None;
+/// What `/proc/PID/stat` says.
+#[derive(Clone, Copy)]
+enum Stat {
+    Running {
+        started: u64,
+        parent: u32,
+    },
+    Ended,
+    /// As when the host is out of files, which says nothing of the process.
+    Unreadable,
+}
+
+impl Stat {
+    fn read(id: u32) -> Self {
+        Self::of(fs::read(format!("/proc/{id}/stat")))
+    }
+
+    fn of(file: io::Result<Vec<u8>>) -> Self {
+        match file.map_err(|error| error.raw_os_error().map(Errno::from_raw)) {
+            Ok(bytes) => Self::parse(&String::from_utf8_lossy(&bytes)).unwrap_or(Self::Unreadable),
+            Err(Some(Errno::ENOENT | Errno::ESRCH)) => Self::Ended,
+            Err(_) => Self::Unreadable,
         }
-        Some((Self { id, started: fields.get(19)?.parse().ok()? }, fields.get(1)?.parse().ok()?))
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        // The fields before this are the id and the name, which may have anything in it.
+        let fields: Vec<_> = text.rsplit_once(')')?.1.split_whitespace().collect();
+        if matches!(*fields.first()?, "Z" | "X") {
+            return Some(Self::Ended);
+        }
+        let started = fields.get(19)?.parse().ok()?;
+        Some(Self::Running { started, parent: fields.get(1)?.parse().ok()? })
+    }
+}
+
+impl Process {
+    /// With its parent's id. `None` if it has ended, or cannot be looked at.
+    fn find(id: u32) -> Option<(Self, u32)> {
+        match Stat::read(id) {
+            Stat::Running { started, parent } => Some((Self { id, started }, parent)),
+            Stat::Ended | Stat::Unreadable => None,
+        }
     }
 
     pub fn is_alive(self) -> bool {
-        Self::find(self.id).is_some_and(|(found, _)| found == self)
+        !self.has_ended(Stat::read(self.id))
+    }
+
+    fn has_ended(self, stat: Stat) -> bool {
+        match stat {
+            Stat::Running { started, .. } => started != self.started,
+            Stat::Ended => true,
+            Stat::Unreadable => false,
+        }
     }
 
     fn program(self) -> Option<PathBuf> {
@@ -55,8 +98,8 @@ pub struct Family {
 
 impl Family {
     pub fn refresh(&mut self) {
-        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let Ok(entries) = fs::read_dir("/proc") else { return };
+        let ids = entries.flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok());
         let known = |id: u32| match self.seen.get(&id) {
             Some(&(process, parent)) if parent == 0 || self.seen.contains_key(&parent) => {
                 Some((process, parent))
@@ -153,4 +196,24 @@ fn far_ends(port: u16, streams: &[TcpStream]) -> HashMap<usize, PathBuf> {
     };
     let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(fs::read_to_string);
     tables.iter().flatten().flat_map(|table| table.lines()).filter_map(far_end).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_that_cannot_be_looked_at_has_not_ended() {
+        let has_ended = |file| Process { id: 7, started: 500 }.has_ended(Stat::of(file));
+        let stat = |state: char, started: u64| -> io::Result<Vec<u8>> {
+            Ok(format!("7 (a) Z) {state} 1 {}{started} 0", "0 ".repeat(17)).into_bytes())
+        };
+        for errno in [Errno::EMFILE, Errno::ENFILE, Errno::ENOMEM, Errno::EACCES] {
+            assert!(!has_ended(Err(errno.into())), "{errno}");
+        }
+        assert!(!has_ended(stat('S', 500)) && !has_ended(Ok(Vec::new())));
+        assert!(has_ended(Err(Errno::ENOENT.into())) && has_ended(Err(Errno::ESRCH.into())));
+        assert!(has_ended(stat('Z', 500)) && has_ended(stat('X', 500)));
+        assert!(has_ended(stat('S', 501)));
+    }
 }
