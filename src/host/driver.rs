@@ -149,6 +149,7 @@ impl Driver {
                 self.saves.push_back((ticket, self.session.touch(effect == Effect::Change)));
             }
             Action::AwaitRemoval => self.awaited.push(removal(self.session.clone()).boxed()),
+            Action::AskAboutTimers => self.awaited.push(timers(self.session.clone()).boxed()),
             Action::BarrierPassed => self.barrier = None,
             Action::Joined => {
                 tracing::debug!("the session no longer waits for the socket");
@@ -201,6 +202,10 @@ async fn departure(session: Handle<Session>) -> Input {
 
 async fn removal(session: Handle<Session>) -> Input {
     session.removed().await.map_or(Input::NeverStored, |()| Input::Removed)
+}
+
+async fn timers(session: Handle<Session>) -> Input {
+    if session.state().has_running_timers().await { Input::TimersRun } else { Input::Tick }
 }
 
 async fn all_drained(session: Handle<Session>) -> Input {

@@ -10,12 +10,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::sync::OnceCell;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::backend::{Backend, Lease, RouteError};
 use super::digest::{self, Digesting};
 use super::policy::{SocketMode, SocketPolicy};
-use super::socket::{Barrier, Comparison};
+use super::socket::{Barrier, Comparison, SILENCE};
 use super::sockets::Sockets;
 use super::state::{FREEZING, Remote};
 use crate::handoff::{BoxError, Fence, SessionInfo, StateStream};
@@ -30,6 +30,10 @@ const POST_TIMEOUT: Duration = Duration::from_secs(10);
 const DOUBT: Duration = Duration::from_secs(2);
 /// A GET that takes longer is logged, since the operator hears only that the move timed out.
 const SLOW_GET: Duration = Duration::from_secs(5);
+/// Enough for a clock in a state to move on, and seldom enough for a timer to fire.
+const MOMENT: Duration = Duration::from_millis(2);
+/// How often a state is looked at for a moment in which it does not change.
+const MOMENTS: usize = 8;
 
 pub struct Session {
     pub policy: SocketPolicy,
@@ -44,6 +48,7 @@ pub struct Session {
     /// Of the state that the last move took.
     digest: Arc<Mutex<Option<u64>>>,
     comparison: OnceCell<Comparison>,
+    has_running_timers: OnceCell<bool>,
 }
 
 impl Session {
@@ -75,6 +80,7 @@ impl Session {
             is_count_in_doubt: AtomicBool::new(false),
             digest: Arc::default(),
             comparison: OnceCell::new(),
+            has_running_timers: OnceCell::new(),
         })
     }
 
@@ -183,9 +189,44 @@ impl Session {
         *self.comparison.get_or_init(|| self.compare()).await
     }
 
+    /// Once the session has left: whether its state goes on changing in steps. A server that only
+    /// works off a queue changes nothing. A clock in the state never rests, or else is too slow.
+    pub async fn has_running_timers(&self) -> bool {
+        *self.has_running_timers.get_or_init(|| self.changes_in_steps()).await
+    }
+
+    async fn changes_in_steps(&self) -> bool {
+        let Some(mut last) = self.resting_digest().await else { return false };
+        for _ in 0..2 {
+            sleep(SILENCE).await;
+            match self.present_digest().await {
+                Some(now) if now != last => last = now,
+                _ => return false,
+            }
+        }
+        true
+    }
+
+    async fn resting_digest(&self) -> Option<u64> {
+        let mut last = self.present_digest().await?;
+        for _ in 0..MOMENTS {
+            sleep(MOMENT).await;
+            let now = self.present_digest().await?;
+            if now == last {
+                return Some(now);
+            }
+            last = now;
+        }
+        None
+    }
+
+    async fn present_digest(&self) -> Option<u64> {
+        digest::of(self.state(0, true).await.ok()?).await
+    }
+
     async fn compare(&self) -> Comparison {
-        let now = async { digest::of(self.state(0, true).await.ok()?).await };
-        let Ok(Some(now)) = timeout(DOUBT, now).await else { return Comparison::Unknown };
+        let now = timeout(DOUBT, self.present_digest()).await;
+        let Ok(Some(now)) = now else { return Comparison::Unknown };
         if Some(now) == *self.digest.lock() {
             return Comparison::Same;
         }

@@ -47,6 +47,7 @@ async function state(request, response, name) {
     rooms.get(name).timer = clearInterval(rooms.get(name).timer);
     response.setHeader("Sojourn-Paused", "true");
   }
+  if (method === "GET" && flaw === "stamps") return response.end(JSON.stringify([...room.log, Date.now()]));
   response.end(method === "GET" ? JSON.stringify(room.log) : "");
 }
 
@@ -146,6 +147,13 @@ new WebSocketServer({ server, verifyClient, handleProtocols: (offered) => [...of
     // A queue of the server's own, which pongs overtake.
     const send = (number) => number < 1000 && socket.send(String(number).padEnd(12_000), () => setImmediate(send, number + 1));
     send(0);
+  }
+  if (action === "ticking" || (action === "paced" && !isResumed)) {
+    // A timer that no move pauses, or a queue that never ends. Each also speaks right after every
+    // pong, so that however quick a move is, it has late output.
+    const speak = () => socket.send(action === "ticking" ? `tick-${room.log.push("tick")}` : "queued");
+    const timer = setInterval(speak, 50);
+    socket.on("ping", speak).on("close", () => clearInterval(timer));
   }
   if (action === "headers") return socket.send(JSON.stringify(request.headers));
   if (action === "flood") {

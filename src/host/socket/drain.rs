@@ -3,15 +3,14 @@
 //! A pong usually shows that. But a server with a queue of its own for each client lets a pong
 //! overtake that queue. So where there is a sign of one, the socket has to fall silent as well, and
 //! then to stay silent for one more ping, which shows that the server was not merely slow to run.
+//! A server that ticks never falls silent, so its session is asked whether that is what it does.
 
 use std::time::Duration;
 
 /// The session's next server waits 3 s for the socket, so it has to be well under that.
 const LIMIT: Duration = Duration::from_millis(1500);
-/// Shorter than the time between a game's ticks, which never stop.
-const SILENCE: Duration = Duration::from_millis(10);
-/// For a server that has been kept waiting, and may have backed off.
-const SILENCE_AFTER_LAG: Duration = Duration::from_millis(200);
+/// Longer than a server takes between two messages of a queue, even if it paces them or backs off.
+pub const SILENCE: Duration = Duration::from_millis(200);
 
 /// Why the server may have a queue.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -112,8 +111,7 @@ impl Drain {
     }
 
     fn await_silence(&mut self, now: Duration) -> Progress {
-        let silence = if self.queue == Queue::Lag { SILENCE_AFTER_LAG } else { SILENCE };
-        self.wait = Wait::Silence { until: now + silence };
+        self.wait = Wait::Silence { until: now + SILENCE };
         Progress::Waiting
     }
 }

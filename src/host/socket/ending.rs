@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::drain::{Drain, Progress, Queue};
 use super::{
-    Action, CLOSING, Client, Comparison, Departure, Effect, Pending, Server, Socket, Stage,
+    Action, CLOSING, Client, Comparison, Departure, Effect, Pending, Server, Socket, Stage, Timers,
 };
 use crate::relay::{Fault, Side};
 
@@ -148,6 +148,14 @@ impl Socket {
         }
     }
 
+    /// No silence will come, and none is needed unless the client has fallen behind as well.
+    pub(super) fn on_timers_run(&mut self) {
+        if matches!(self.stage, Stage::Draining(..)) && !self.pace.lags() {
+            self.timers = Timers::Running;
+            self.advance_drain(&Progress::Complete);
+        }
+    }
+
     fn end_drain(&mut self, departure: Departure) {
         let has_late_output = self.output.has_late();
         self.actions.push_back(Action::Drained { has_late_output });
@@ -172,7 +180,8 @@ impl Socket {
             }
         } else if self.output.has_late() {
             // What a timer did is done again by the next server. What waited in a queue is not.
-            if comparison == Comparison::Unknown || self.pace.lags() {
+            let may_be_queued = self.output.has_late_messages() && self.timers != Timers::Running;
+            if may_be_queued || comparison == Comparison::Unknown || self.pace.lags() {
                 self.speech.receipts = None;
             }
             self.discard_late_output();

@@ -50,6 +50,8 @@ pub enum Input {
         reason: String,
     },
     Departed(Departure),
+    /// The server's timers go on changing the session that has left.
+    TimersRun,
     /// Every socket of the session is [drained](Action::Drained).
     AllDrained(Comparison),
     /// The deadline has come, or the backlog has shrunk.
@@ -74,6 +76,8 @@ pub enum Action {
     BarrierPassed,
     /// The session need not wait for this socket any longer.
     Joined,
+    /// [`Input::TimersRun`] is wanted, if it is true.
+    AskAboutTimers,
     /// The session has left, and this socket will take nothing more from the server. If any socket
     /// has late output, the server's state has to be compared with the one that the move took.
     Drained {

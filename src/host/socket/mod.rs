@@ -10,7 +10,7 @@
 //! - When the session has left, no connection to the server is closed until all have been drained.
 //!   Otherwise the server would tell the remaining clients that the others have left.
 //! - A gateway gets a farewell, which lets it resume the socket, only if the client has had
-//!   everything. In any other case the client is closed.
+//!   everything but the ticks of timers, which the next server repeats. Otherwise it is closed.
 
 mod drain;
 mod ending;
@@ -26,6 +26,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub use drain::SILENCE;
 pub use events::{
     Action, Barrier, Comparison, Conditions, Departure, Effect, Input, Terms, Ticket,
 };
@@ -91,6 +92,14 @@ enum Server {
     Closed,
 }
 
+/// Whether the server's late output comes of timers that it has not paused.
+#[derive(PartialEq)]
+enum Timers {
+    NoSign,
+    Suspected,
+    Running,
+}
+
 /// What the client has said.
 #[derive(Default)]
 struct Speech {
@@ -119,6 +128,7 @@ pub struct Socket {
     output: Output,
     pings: Pings,
     pace: Pace,
+    timers: Timers,
     /// The session takes no input until this socket has joined.
     is_awaited: bool,
     /// When a client whose session has left stops waiting for the store.
@@ -139,6 +149,7 @@ impl Socket {
             output: Output::default(),
             pings: Pings::default(),
             pace: Pace::default(),
+            timers: Timers::NoSign,
             is_awaited: terms.is_resumed,
             give_up_at: None,
             close_code: terms.close_code,
@@ -170,6 +181,7 @@ impl Socket {
             Input::NeverStored => self.on_never_stored(),
             Input::Close { code, reason } => self.on_close_report(code, &reason),
             Input::Departed(departure) => self.on_departure(departure),
+            Input::TimersRun => self.on_timers_run(),
             Input::AllDrained(comparison) => self.on_all_drained(comparison),
             Input::Tick => {}
         }
@@ -352,6 +364,10 @@ impl Socket {
                 // A server may ping as often as it likes, and that is no sign of a queue.
                 if effect == Effect::Change {
                     drain.on_output(self.conditions.now);
+                    if self.timers == Timers::NoSign && !self.pace.lags() {
+                        self.timers = Timers::Suspected;
+                        self.actions.push_back(Action::AskAboutTimers);
+                    }
                 }
                 self.output.hold_as_late(effect, frames);
             }

@@ -29,6 +29,11 @@ impl Output {
         !self.late.is_empty()
     }
 
+    /// As opposed to control frames.
+    pub fn has_late_messages(&self) -> bool {
+        self.late.iter().any(|(effect, _)| *effect == Effect::Change)
+    }
+
     pub fn hold_for_save(&mut self, frames: Bytes) -> Ticket {
         self.last_ticket.0 += 1;
         self.hold_behind_others(frames);

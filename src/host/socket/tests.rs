@@ -190,12 +190,12 @@ fn late_output_is_heard_after_an_abort_or_if_the_state_has_not_changed() {
     story.assert_heard(&["late"]);
     for (comparison, heard) in [
         (Comparison::Same, &["late", FAREWELL][..]),
-        (Comparison::Changed, &[FAREWELL]),
+        (Comparison::Changed, &["close 4010 the session is now at b:1"]),
         (Comparison::Unknown, &["close 4010 the session is now at b:1"]),
     ] {
         let mut story = late();
         story.moved();
-        story.wait(20 * MILLISECOND);
+        story.wait(SILENCE);
         story.pong();
         assert!(story.did(&Action::Drained { has_late_output: true }));
         story.give(Input::AllDrained(comparison));
@@ -243,6 +243,41 @@ fn a_queue_that_does_not_end_or_cannot_be_passed_on_ends_in_a_close() {
     changed.pong();
     changed.give(Input::AllDrained(Comparison::Changed));
     changed.assert_heard(&["close 4010 the session is now at b:1"]);
+}
+
+#[test]
+fn a_paced_queue_is_heard_to_its_end_though_the_client_keeps_up() {
+    let mut story = Story::new(THROUGH_GATEWAY, false);
+    story.freeze();
+    story.server_says(&text("queued"));
+    story.moved();
+    for _ in 1..10 {
+        story.wait(20 * MILLISECOND);
+        assert!(story.unanswered_ping.is_none());
+        story.server_says(&text("queued"));
+    }
+    story.wait(SILENCE);
+    story.pong();
+    story.give(Input::AllDrained(Comparison::Same));
+    assert_eq!(story.heard.pop().unwrap(), "close 1012 sojourn:moved:0:b:1");
+    story.assert_heard(&["queued"; 10]);
+}
+
+#[test]
+fn ticks_are_dropped_with_no_close_unless_the_client_lags() {
+    let mut story = Story::new(THROUGH_GATEWAY, false);
+    story.freeze();
+    story.moved();
+    story.server_says(&text("tick"));
+    assert!(story.did(&Action::AskAboutTimers));
+    story.give(Input::TimersRun);
+    story.give(Input::AllDrained(Comparison::Changed));
+    story.assert_heard(&["close 1012 sojourn:moved:0:b:1"]);
+
+    let mut story = Story::lagging();
+    story.server_says(&text("tick"));
+    story.give(Input::TimersRun);
+    assert!(!story.did(&Action::Drained { has_late_output: true }));
 }
 
 #[test]

@@ -112,6 +112,34 @@ async fn a_slow_listener_whose_queue_the_pong_overtakes_gets_everything_or_a_clo
 }
 
 #[tokio::test]
+async fn a_server_that_ticks_keeps_its_socket_and_one_that_stamps_its_state_and_queues_does_not() {
+    for (flaw, action, stays_open) in [("none", "ticking", true), ("stamps", "paced", false)] {
+        let space = Space::new().await;
+        let (_operator, _a) = one_host(&space, flaw, &[]).await;
+        let (_b, gateway) = (space.host("b", flaw, &[]).await, space.gateway(&[]).await);
+        let is_open_after_a_move = async || {
+            let mut socket = connect(&gateway.socket_url(&format!("room/{action}"))).await;
+            next_text(&mut socket).await;
+            move_room(&space).await;
+            drop(socket.send("moved".into()).await);
+            loop {
+                match socket.next().await {
+                    Some(Ok(Message::Text(text))) if text == "moved" => return true,
+                    Some(Ok(Message::Text(_))) => {}
+                    _ => return false,
+                }
+            }
+        };
+        if stays_open {
+            // A machine that is too busy to show the steps closes the socket, which is safe.
+            until("the socket is resumed", is_open_after_a_move, |is_open| *is_open).await;
+        } else {
+            assert!(!is_open_after_a_move().await);
+        }
+    }
+}
+
+#[tokio::test]
 async fn with_reconnect_a_long_poll_does_not_hold_a_move_up_and_is_asked_again() {
     let space = Space::new().await;
     let (_operator, a) = one_host(&space, "none", &["--request-grace=10m"]).await;
