@@ -1,6 +1,6 @@
 //! Calls to the server, and what to tell its author when they go wrong.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use axum::body::Body;
 use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
@@ -24,6 +24,9 @@ use crate::relay::{Client, SendError};
 /// Less than any common server keeps an idle connection.
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const DELETE_TIMEOUT: Duration = Duration::from_secs(10);
+/// For the rest of a state that nobody needs.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(10);
+pub const MESSAGES: HeaderName = HeaderName::from_static("sojourn-messages");
 /// Of an answer that is not a state.
 pub const MAX_ANSWER: usize = 64 << 10;
 const PREFIX: &str = "/sojourn-";
@@ -67,12 +70,13 @@ pub struct Backend {
     client: Client,
     address: Authority,
     state_path: String,
-    /// The names that the server has, or is being given, or is being told to forget.
-    names: Mutex<HashSet<String>>,
+    /// The names that the server has, or is being given, or is being told to forget. Those that it has
+    /// come with the headers for a call about them.
+    names: Mutex<HashMap<String, Option<HeaderMap>>>,
     name_freed: Notify,
     has_given_a_state: AtomicBool,
     began: Instant,
-    /// When the server last answered, in milliseconds since `began`.
+    /// When the server last sent anything, in milliseconds since `began`.
     heard_at: AtomicU64,
 }
 
@@ -130,12 +134,16 @@ impl Backend {
         let answer = self.client.send(&self.address, request).await;
         // Even a server that hangs up on a request is running.
         if !matches!(answer, Err(SendError::NotSent(_))) {
-            self.heard_at.store(self.began.elapsed().as_millis() as u64, Ordering::Relaxed);
+            self.note_life();
         }
         answer
     }
 
-    /// How long it is since the server answered anything.
+    pub fn note_life(&self) {
+        self.heard_at.store(self.began.elapsed().as_millis() as u64, Ordering::Relaxed);
+    }
+
+    /// How long it is since the server sent anything.
     pub fn silence(&self) -> Duration {
         let heard_at = Duration::from_millis(self.heard_at.load(Ordering::Relaxed));
         self.began.elapsed().saturating_sub(heard_at)
@@ -157,6 +165,28 @@ impl Backend {
             Err(_) => {}
         }
         Ok(())
+    }
+
+    /// Asks for the state of any one session, only to see whether an answer comes.
+    pub async fn probe_state(&self) {
+        let Some((name, mut headers)) = self.any_resident() else { return };
+        headers.insert(MESSAGES, HeaderValue::from_static("0"));
+        let path = format!("{}/{name}", self.state_path);
+        if let Ok(answer) = self.request(&Method::GET, &path, headers, Body::empty()).await {
+            let mut body = answer.into_body();
+            // Closing with an answer unread would put an error in the server's log.
+            tokio::spawn(tokio::time::timeout(DISCARD_TIMEOUT, async move {
+                while let Some(Ok(_)) = body.frame().await {}
+            }));
+        }
+    }
+
+    /// By chance, so that one session that hangs does not speak for the server every time.
+    fn any_resident(&self) -> Option<(String, HeaderMap)> {
+        let names = self.names.lock();
+        let residents = names.iter().filter_map(|(name, headers)| Some((name, headers.as_ref()?)));
+        let (name, headers) = residents.max_by_key(|_| rand::random::<u32>())?;
+        Some((name.clone(), headers.clone()))
     }
 
     /// Calls a state route, and requires a 2xx.
@@ -250,7 +280,7 @@ impl Backend {
         ]);
         loop {
             let freed = self.name_freed.notified();
-            if self.names.lock().insert(name.to_owned()) {
+            if self.take_name(name) {
                 return Lease {
                     backend: self.clone(),
                     name: name.to_owned(),
@@ -260,6 +290,15 @@ impl Backend {
             }
             freed.await;
         }
+    }
+
+    fn take_name(&self, name: &str) -> bool {
+        let mut names = self.names.lock();
+        let is_free = !names.contains_key(name);
+        if is_free {
+            names.insert(name.to_owned(), None);
+        }
+        is_free
     }
 }
 
@@ -279,12 +318,20 @@ pub struct Lease {
     pub is_made: bool,
 }
 
+impl Lease {
+    /// The server has made the session, and so can be asked for it.
+    pub fn note_resident(&self) {
+        self.backend.names.lock().insert(self.name.clone(), Some(self.headers.clone()));
+    }
+}
+
 impl Drop for Lease {
     fn drop(&mut self) {
         let backend = self.backend.clone();
         let name = std::mem::take(&mut self.name);
         let headers = std::mem::take(&mut self.headers);
         let is_made = self.is_made;
+        backend.names.lock().insert(name.clone(), None);
         tokio::spawn(async move {
             let delete = backend.call(Method::DELETE, &name, headers, Body::empty());
             let late = |_| Err(RouteError::new(Method::DELETE, "did not answer in time"));

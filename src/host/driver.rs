@@ -107,6 +107,9 @@ impl Driver {
                 unit = next(&mut self.server, reads_server) => unit.map_or(Input::Tick, Input::FromServer),
                 unit = next(&mut self.client, reads_client) => unit.map_or(Input::Tick, Input::FromClient),
             };
+            if matches!(input, Input::FromServer(Ok(_))) {
+                session.state().backend().note_life();
+            }
             let conditions = Conditions {
                 now: self.began.elapsed(),
                 holds_replies: session.holds_replies(),

@@ -250,6 +250,7 @@ impl<'a> Exchange<'a> {
         let room = Arc::new(Semaphore::new(READ_AHEAD as usize));
         while let Some(frame) = self.during(body.frame()).await? {
             let frame = frame?;
+            self.session.state().backend().note_life();
             let touches = self.touch();
             let size = frame.data_ref().map_or(0, Bytes::len) + PIECE_OVERHEAD;
             // With no saves to share, there is no reason to be more than one piece ahead.

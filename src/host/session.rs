@@ -12,7 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
 
-use super::backend::{Backend, Lease, RouteError};
+use super::backend::{Backend, Lease, MESSAGES, RouteError};
 use super::digest::{self, Digesting};
 use super::policy::{SocketMode, SocketPolicy};
 use super::socket::{Barrier, Comparison, SILENCE};
@@ -21,7 +21,6 @@ use super::state::{FREEZING, Remote};
 use crate::handoff::{BoxError, Fence, SessionInfo, StateStream};
 use crate::relay::http::{FENCE, KEY, SESSION};
 
-const MESSAGES: HeaderName = HeaderName::from_static("sojourn-messages");
 const PARAMETERS: HeaderName = HeaderName::from_static("sojourn-parameters");
 
 /// For the POST that starts a session's timers.

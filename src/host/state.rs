@@ -51,6 +51,7 @@ impl Remote {
         if backend.workers.after_put(generation).await != generation {
             return Err(failed("was answered by a worker process that has gone".to_owned()));
         }
+        lease.note_resident();
         let paused = Notify::new();
         if headers.contains_key(PAUSED) {
             paused.notify_one();

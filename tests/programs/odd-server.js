@@ -67,6 +67,7 @@ const actionOf = (request) => request.url.split("?")[0].split("/")[3];
 async function client(request, response) {
   const name = request.headers["sojourn-session"];
   const [room, action] = [roomOf(name), actionOf(request)];
+  if (flaw === "mute" && request.url === "/sojourn-health") return;
   if (request.url === "/stall") {
     stall = {};
     stall.promise = new Promise((resolve) => (stall.end = resolve));

@@ -1,5 +1,6 @@
 //! Servers that are up, but whose word cannot be taken.
 
+use futures::SinkExt;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
@@ -158,4 +159,19 @@ async fn a_server_that_hangs_loses_its_rooms_to_another_and_comes_back() {
     until_room_is(&b, r#"["kept"]"#).await;
     kill(server, Signal::SIGCONT).unwrap();
     until("the host is well", inventory, |(status, _)| *status == 200).await;
+}
+
+#[tokio::test]
+async fn a_server_that_leaves_unknown_paths_unanswered_is_judged_by_its_states_and_frames() {
+    let space = Space::new().await;
+    let (_operator, a) = one_host(&space, "mute", &["--health-timeout=2s"]).await;
+    let mut socket = connect(&format!("ws://{}/rooms/room", a.address())).await;
+    let is_called_hung = async || a.process.log().contains("has answered nothing");
+    assert!(!stays("the host's verdict", seconds(7), is_called_hung).await);
+    assert_ne!(get(&a, "/states-given").await.1, "0");
+
+    get(&a, "/stall").await;
+    until("the host calls it hung", is_called_hung, |is_hung| *is_hung).await;
+    socket.send("anyone there?".into()).await.unwrap();
+    until("it is well", async || a.process.log(), |log| log.contains("answers again")).await;
 }
