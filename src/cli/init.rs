@@ -9,6 +9,7 @@ use super::host_flags::{SocketFlags, route, saving};
 use super::output::print;
 use super::values::{duration, within};
 use crate::api::keys;
+use crate::host::READY_PATH;
 
 const TEMPLATE: &str = include_str!("init.yaml");
 /// A Service's name has up to 63 characters, and the gateway's ends in `-gateway`.
@@ -52,7 +53,7 @@ pub struct Init {
     /// A Secret whose entries become the server's environment, such as the store's credentials
     #[arg(long, value_name = "SECRET", value_parser = super::connect::object_name)]
     env_from: Option<String>,
-    /// A path that your server answers with 2xx while it is well [default: only the port is probed]
+    /// A path that your server answers with 2xx while it is well [default: the host says whether it answers]
     #[arg(long, value_name = "PATH", value_parser = path)]
     probe: Option<String>,
     /// The user that the server runs as
@@ -82,10 +83,7 @@ impl Init {
             None => format!("{{name: {}}}", quoted(name)),
         };
         let gateway = format!("{}-gateway", self.name);
-        let probe = match &self.probe {
-            Some(path) => format!("httpGet: {{path: {}, port: clients}}", quoted(path)),
-            None => "tcpSocket: {port: clients}".to_owned(),
-        };
+        let probe = self.probe.as_deref().unwrap_or(READY_PATH);
         let env_from = self.env_from.iter().map(|name| json!({ "secretRef": { "name": name } }));
         let values = [
             ("POOL_METADATA", metadata(&self.name)),
@@ -100,7 +98,7 @@ impl Init {
             ("HOST_ARGUMENTS", arguments(&self.host_arguments())),
             ("GATEWAY_ARGUMENTS", arguments(&self.gateway_arguments())),
             ("ENV_FROM", json!(env_from.collect::<Vec<_>>()).to_string()),
-            ("PROBE", probe),
+            ("PROBE", quoted(probe)),
         ];
         // The template is gone through once, so that no user's text is taken for a placeholder.
         let parts = TEMPLATE.split('%').enumerate().map(|(index, part)| {

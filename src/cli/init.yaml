@@ -54,8 +54,9 @@ spec:
             tcpSocket: {port: clients}
             periodSeconds: 1
             failureThreshold: 150
+          # The sessions of a pod that stays unready go to other pods.
           readinessProbe:
-            %PROBE%
+            httpGet: {path: %PROBE%, port: clients}
             periodSeconds: 2
             timeoutSeconds: 3
           # A restart loses what has not been saved, so this is slow to give up.

@@ -78,6 +78,7 @@ pub struct Backend {
     began: Instant,
     /// When the server last sent anything, in milliseconds since `began`.
     heard_at: AtomicU64,
+    is_hung: AtomicBool,
 }
 
 impl Backend {
@@ -92,6 +93,7 @@ impl Backend {
             has_given_a_state: AtomicBool::new(false),
             began: Instant::now(),
             heard_at: AtomicU64::new(0),
+            is_hung: AtomicBool::new(false),
         })
     }
 
@@ -147,6 +149,14 @@ impl Backend {
     pub fn silence(&self) -> Duration {
         let heard_at = Duration::from_millis(self.heard_at.load(Ordering::Relaxed));
         self.began.elapsed().saturating_sub(heard_at)
+    }
+
+    pub fn is_hung(&self) -> bool {
+        self.is_hung.load(Ordering::Relaxed)
+    }
+
+    pub fn set_hung(&self, is_hung: bool) {
+        self.is_hung.store(is_hung, Ordering::Relaxed);
     }
 
     pub fn has_sessions(&self) -> bool {

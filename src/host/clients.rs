@@ -23,6 +23,9 @@ use crate::handoff::{Handle, Host, Relayed};
 use crate::relay::Routes;
 use crate::relay::http::{self as relay, SESSION, plain};
 
+/// The host answers this itself, for a readiness probe.
+pub const READY_PATH: &str = "/.well-known/sojourn/ready";
+
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 /// Once one end of a tunnel has closed, for the other to do so.
 const LINGER: Duration = Duration::from_secs(2);
@@ -39,6 +42,9 @@ impl Clients {
         let (mut head, body) = request.into_parts();
         if head.method == Method::CONNECT || self.names_state_routes(&head) {
             return plain(StatusCode::NOT_FOUND, "not found");
+        }
+        if asks_if_ready(&head) {
+            return self.readiness();
         }
         let session = match self.session(&head).await {
             Ok(session) => session,
@@ -65,6 +71,14 @@ impl Clients {
             let path = request.uri().path();
             let span = tracing::debug_span!("request", key, method = %request.method(), path);
             exchange::relay(session, request, self.limits).instrument(span).await
+        }
+    }
+
+    fn readiness(&self) -> Response<Body> {
+        if self.backend.is_hung() {
+            plain(StatusCode::SERVICE_UNAVAILABLE, "the server does not answer")
+        } else {
+            plain(StatusCode::OK, "ready")
         }
     }
 
@@ -111,6 +125,14 @@ impl Clients {
         }
         response.map(Body::new)
     }
+}
+
+/// A request that a gateway or a client has addressed to a session is the server's, whatever its path.
+fn asks_if_ready(head: &Parts) -> bool {
+    head.uri.path() == READY_PATH
+        && matches!(head.method, Method::GET | Method::HEAD)
+        && !head.headers.contains_key(UID)
+        && !head.headers.contains_key(SESSION)
 }
 
 /// A gateway before release 0.3.0 sends the client's own lines, and then the whole chain.

@@ -42,6 +42,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use child::{become_server, parse_stop_signal};
+pub use clients::READY_PATH;
 pub use policy::{SocketMode, SocketPolicy, parse_close_code};
 
 use crate::handoff::{Credential, Handle, Host, Saving, Store};
@@ -158,6 +159,7 @@ async fn watch_server(
 ) {
     let report = |health: Result<(), String>| {
         metrics.set_healthy(health.is_ok());
+        backend.set_hung(health.is_err());
         host.set_health(health);
     };
     let mut generations = backend.workers.generations();

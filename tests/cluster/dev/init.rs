@@ -115,6 +115,14 @@ async fn its_manifest_takes_a_node_server_through_a_rollout_with_exact_sockets()
 }
 
 #[tokio::test]
+async fn readiness_is_asked_of_the_host_unless_the_server_has_a_path_for_it() {
+    let default = init(&["--anyone", "--", "server"]).await.ok();
+    assert!(default.contains(r#"httpGet: {path: "/.well-known/sojourn/ready", port: clients}"#));
+    let own = init(&["--anyone", "--probe=/well", "--", "server"]).await.ok();
+    assert!(own.contains(r#"httpGet: {path: "/well", port: clients}"#));
+}
+
+#[tokio::test]
 async fn the_users_text_stays_text() {
     let odd = ["a: b\n---\n#c", "%POOL%", "\"'\\\u{85}\u{2028}", "", "$PORT", "$(date) $$"];
     let flags = ["--name=no", "--authorize=http://accounts/may?a=%20", "--sockets=reconnect", "--"];

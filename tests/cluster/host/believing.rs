@@ -7,6 +7,8 @@ use nix::unistd::Pid;
 use super::{files, get, move_room, one_host, post, text};
 use crate::support::*;
 
+const READY: &str = "/.well-known/sojourn/ready";
+
 async fn hosting(space: &Space, name: &str, flags: &[&str], server: &[String]) -> RoomServer {
     space.room_server(name, &borrowed(&hosted(flags, server))).await
 }
@@ -156,9 +158,11 @@ async fn a_server_that_hangs_loses_its_rooms_to_another_and_comes_back() {
     let server = worker(&a).await;
     kill(server, Signal::SIGSTOP).unwrap();
     until("the host says so", inventory, |(status, _)| *status == 503).await;
+    assert_eq!(get(&a, READY).await.0, 503);
     until_room_is(&b, r#"["kept"]"#).await;
     kill(server, Signal::SIGCONT).unwrap();
     until("the host is well", inventory, |(status, _)| *status == 200).await;
+    assert_eq!(get(&a, READY).await.0, 200);
 }
 
 #[tokio::test]
