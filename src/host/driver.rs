@@ -73,6 +73,11 @@ impl Driver {
         let session = self.session.clone();
         let mut timer = std::pin::pin!(sleep_until(self.began));
         self.act();
+        // A close that was reported while the socket opened comes before anything that its client says.
+        while let Ok(command) = self.membership.commands.try_recv() {
+            let input = self.input_for(command);
+            self.give(input);
+        }
         while !self.socket.is_done() {
             let deadline = self.socket.deadline().map(|deadline| self.began + deadline);
             if let Some(deadline) = deadline
@@ -87,13 +92,7 @@ impl Driver {
             let mut guard = None;
             let input = tokio::select! {
                 Some(input) = self.awaited.next() => input,
-                Some(command) = self.membership.commands.recv() => match command {
-                    Command::Barrier(barrier, sender) => {
-                        self.barrier = Some(sender);
-                        Input::Barrier(barrier)
-                    }
-                    Command::Close { code, reason } => Input::Close { code, reason },
-                },
+                Some(command) = self.membership.commands.recv() => self.input_for(command),
                 Ok(held) = session.hold(), if self.socket.awaits_admission() => {
                     guard = Some(held);
                     Input::Admitted
@@ -110,16 +109,30 @@ impl Driver {
             if matches!(input, Input::FromServer(Ok(_))) {
                 session.state().backend().note_life();
             }
-            let conditions = Conditions {
-                now: self.began.elapsed(),
-                holds_replies: session.holds_replies(),
-                backlog: self.backlog(),
-            };
-            self.socket.handle(input, conditions);
-            self.act();
+            self.give(input);
             drop(guard);
         }
         tracing::debug!("the socket has ended");
+    }
+
+    fn input_for(&mut self, command: Command) -> Input {
+        match command {
+            Command::Barrier(barrier, sender) => {
+                self.barrier = Some(sender);
+                Input::Barrier(barrier)
+            }
+            Command::Close { code, reason } => Input::Close { code, reason },
+        }
+    }
+
+    fn give(&mut self, input: Input) {
+        let conditions = Conditions {
+            now: self.began.elapsed(),
+            holds_replies: self.session.holds_replies(),
+            backlog: self.backlog(),
+        };
+        self.socket.handle(input, conditions);
+        self.act();
     }
 
     fn backlog(&self) -> usize {

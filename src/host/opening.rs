@@ -72,6 +72,7 @@ async fn upgrade(
     let client = hyper::upgrade::on(&mut request);
     let is_direct = !request.headers().contains_key(CONNECTION);
     let connection = request.headers_mut().entry(CONNECTION).or_insert_with(new_id).clone();
+    let mut membership = session.state().sockets.add(connection.as_bytes());
     let mut response = match exchange.send(request).await {
         Ok(Ok(response)) if response.status() == StatusCode::SWITCHING_PROTOCOLS => response,
         Ok(refusal) => {
@@ -86,7 +87,7 @@ async fn upgrade(
     if !is_saved || !exchange.has_guard() {
         return reply.send(cut_off());
     }
-    let membership = session.state().sockets.add(connection.as_bytes());
+    membership.open();
     let server = hyper::upgrade::on(&mut response);
     response.headers_mut().extend(entry.as_mut().map(|entry| entry.relayed.accept()));
     response.headers_mut().insert(CLOSE_CODE, terms.close_code.into());

@@ -32,6 +32,8 @@ struct Member {
     /// Its `Sojourn-Connection`.
     connection: Box<[u8]>,
     commands: mpsc::UnboundedSender<Command>,
+    /// Until then it can be told to close, and a move does not wait for it.
+    is_open: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -56,13 +58,12 @@ pub struct Membership {
 }
 
 impl Sockets {
-    /// Call this under a guard, so that no freeze misses the socket.
+    /// Call this before the server hears of the socket, so that no report misses it.
     pub fn add(self: &Arc<Self>, connection: &[u8]) -> Membership {
         let (sender, commands) = mpsc::unbounded_channel();
-        let member = Member { connection: connection.into(), commands: sender };
+        let member = Member { connection: connection.into(), commands: sender, is_open: false };
         let index = self.members.lock().insert(member);
-        self.draining.send_modify(|draining| draining.remaining += 1);
-        Membership { sockets: self.clone(), index, is_drained: false, commands }
+        Membership { sockets: self.clone(), index, is_drained: true, commands }
     }
 
     pub async fn pass(&self, barrier: Barrier) -> Result<(), NoPong> {
@@ -71,7 +72,8 @@ impl Sockets {
             drop(member.commands.send(Command::Barrier(barrier, sender)));
             passed
         };
-        let passed: Vec<_> = self.members.lock().iter().map(ask).collect();
+        let passed: Vec<_> =
+            self.members.lock().iter().filter(|(_, it)| it.is_open).map(ask).collect();
         timeout(PONG_TIMEOUT, join_all(passed)).await.map(drop).map_err(|_| NoPong)
     }
 
@@ -93,6 +95,13 @@ impl Sockets {
 }
 
 impl Membership {
+    /// Call this under a guard, so that no freeze misses the socket.
+    pub fn open(&mut self) {
+        self.sockets.members.lock()[self.index].is_open = true;
+        self.sockets.draining.send_modify(|draining| draining.remaining += 1);
+        self.is_drained = false;
+    }
+
     pub fn drained(&mut self, has_late_output: bool) {
         if !std::mem::replace(&mut self.is_drained, true) {
             // Only the last wakes the others, or a large room would wake each of them for each.
@@ -109,5 +118,24 @@ impl Drop for Membership {
     fn drop(&mut self) {
         self.drained(false);
         self.sockets.members.lock().remove(self.index);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_socket_that_is_opening_is_told_to_close_and_holds_up_no_move() {
+        let sockets = Arc::new(Sockets::default());
+        let mut opening = sockets.add(b"one");
+        assert!(matches!(sockets.pass(Barrier::BeforeState).now_or_never(), Some(Ok(()))));
+        assert_eq!(sockets.all_drained().now_or_never(), Some(false));
+        sockets.close(Some("one"), 4403, "banned");
+        opening.open();
+        assert!(matches!(opening.commands.try_recv(), Ok(Command::Close { code: 4403, .. })));
+        assert_eq!(sockets.all_drained().now_or_never(), None);
     }
 }
