@@ -57,6 +57,9 @@ pub struct Host {
     /// How long the server may answer nothing before the operator is told that it hangs
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     health_timeout: Duration,
+    /// Keep the sessions when the process that takes the server's connections is replaced, since they are in another
+    #[arg(long)]
+    ignore_workers: bool,
     /// The image's STOPSIGNAL, if that is not SIGTERM or SIGQUIT
     #[arg(long, value_name = "SIGNAL", value_parser = parse_stop_signal)]
     stop_signal: Option<Signal>,
@@ -89,6 +92,7 @@ impl Host {
             metrics_listen: self.metrics_listen,
             token_file: self.token_file,
             health_timeout: self.health_timeout,
+            ignore_workers: self.ignore_workers,
             stop_signal: self.stop_signal,
             routes: Routes(self.route),
             server_port: self.server_port,

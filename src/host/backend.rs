@@ -82,9 +82,9 @@ pub struct Backend {
 }
 
 impl Backend {
-    pub fn new(port: u16) -> anyhow::Result<Self> {
+    pub fn new(port: u16, workers: Workers) -> anyhow::Result<Self> {
         Ok(Self {
-            workers: Workers::new(port),
+            workers,
             client: Client::new(KEEP_ALIVE),
             address: format!("127.0.0.1:{port}").parse()?,
             state_path: secret_path(),

@@ -54,6 +54,7 @@ use exchange::Limits;
 use metrics::Metrics;
 use server::Server;
 use session::Session;
+use workers::Workers;
 
 /// After a crash, for the operator to come and hear of it.
 const CRASH_NOTICE: Duration = Duration::from_millis(300);
@@ -67,6 +68,7 @@ pub struct Options {
     pub server_port: Option<u16>,
     pub start_timeout: Duration,
     pub health_timeout: Duration,
+    pub ignore_workers: bool,
     pub request_grace: Duration,
     pub max_message: usize,
     pub sockets: SocketPolicy,
@@ -84,7 +86,7 @@ pub async fn run(options: Options) -> anyhow::Result<i32> {
         Some(port) => port,
         None => loopback().await?.local_addr()?.port(),
     };
-    let backend = Arc::new(Backend::new(port)?);
+    let backend = Arc::new(Backend::new(port, Workers::new(port, options.ignore_workers))?);
     let report_path = backend::secret_path();
     let environment = [
         ("HOST", Ipv4Addr::LOCALHOST.to_string()),

@@ -15,6 +15,7 @@ use super::processes::{Family, Process};
 pub const PROBE_PATH: &str = "/sojourn-health";
 pub const SEVERAL: &str = "the server has several worker processes, and a session is in the memory of only one. \
     Run one worker, as with `gunicorn --workers 1`, `uvicorn --workers 1` or `pm2-runtime -i 1`, and more pods instead";
+const IF_STATELESS: &str = "If the sessions are kept in another process, use --ignore-workers";
 
 /// How long after it was first seen another process may turn out to be a worker.
 const STARTING: Duration = Duration::from_secs(60);
@@ -31,7 +32,8 @@ enum Known {
     Nothing,
     One(Worker),
     Several,
-    /// The server is one process, whose end the host sees anyway, or it cannot be told.
+    /// The server is one process, whose end the host sees anyway, or it cannot be told, or the
+    /// user has said that its workers hold no sessions.
     Unwatched,
 }
 
@@ -59,8 +61,9 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub fn new(port: u16) -> Self {
-        let state = Mutex::new((Known::Nothing, Family::default()));
+    pub fn new(port: u16, are_ignored: bool) -> Self {
+        let known = if are_ignored { Known::Unwatched } else { Known::Nothing };
+        let state = Mutex::new((known, Family::default()));
         Self { port, state, generation: watch::Sender::default() }
     }
 
@@ -125,7 +128,9 @@ impl Workers {
     }
 
     fn note_loss(&self, what: &str) {
-        tracing::error!("the server's worker process {what}, so its sessions have to be restored");
+        tracing::error!(
+            "the server's worker process {what}, so its sessions have to be restored. {IF_STATELESS}"
+        );
         self.generation.send_modify(|generation| *generation += 1);
     }
 
@@ -161,7 +166,7 @@ impl Workers {
 }
 
 fn several() -> Known {
-    tracing::error!("{SEVERAL}");
+    tracing::error!("{SEVERAL}. {IF_STATELESS}");
     Known::Several
 }
 

@@ -100,6 +100,19 @@ async fn a_worker_that_a_node_cluster_restarts_is_given_its_sessions_again() {
 }
 
 #[tokio::test]
+async fn with_ignore_workers_a_new_worker_costs_no_session() {
+    let space = Space::new().await;
+    let (_operator, a) = one_host(&space, "workers-1", &["--ignore-workers"]).await;
+    let first = worker(&a).await;
+    kill(first, Signal::SIGKILL).unwrap();
+    let is_given_up = async || a.process.log().contains("have to be restored");
+    assert!(!stays("what the host says", seconds(1), is_given_up).await);
+    until_room_is(&a, "[]").await;
+    assert_ne!(worker(&a).await, first);
+    assert!(space.bereaved().await.is_empty());
+}
+
+#[tokio::test]
 async fn several_workers_get_a_message_that_names_the_cure() {
     for is_node in [false, true] {
         let space = Space::new().await;
