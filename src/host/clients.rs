@@ -20,8 +20,8 @@ use super::server::Server;
 use super::session::Session;
 use crate::handoff::relayed::UID;
 use crate::handoff::{Handle, Host, Relayed};
-use crate::relay::Routes;
 use crate::relay::http::{self as relay, SESSION, plain};
+use crate::relay::{Budget, Routes};
 
 /// The host answers this itself, for a readiness probe.
 pub const READY_PATH: &str = "/.well-known/sojourn/ready";
@@ -35,6 +35,8 @@ pub struct Clients {
     pub backend: Arc<Backend>,
     pub routes: Routes,
     pub limits: Limits,
+    /// For what their sockets hold.
+    pub budget: Arc<Budget>,
 }
 
 impl Clients {
@@ -66,7 +68,8 @@ impl Clients {
         let key = session.state().key();
         if is_socket {
             let span = tracing::debug_span!("socket", key);
-            Box::pin(opening::open(session, request, relayed, self.limits).instrument(span)).await
+            let open = opening::open(session, request, relayed, self.limits, self.budget.open());
+            Box::pin(open.instrument(span)).await
         } else {
             let path = request.uri().path();
             let span = tracing::debug_span!("request", key, method = %request.method(), path);

@@ -135,6 +135,7 @@ pub async fn run(options: Options) -> anyhow::Result<i32> {
         host: host.clone(),
         backend: backend.clone(),
         routes: options.routes,
+        budget: opening::budget(options.max_message),
         limits: Limits { request_grace: options.request_grace, max_message: options.max_message },
     });
     relay::serve(listener, Default::default(), move |request, peer| {

@@ -1,6 +1,6 @@
 //! The request that opens a WebSocket of a session.
 
-use std::sync::Once;
+use std::sync::{Arc, Once};
 
 use axum::body::Body;
 use http::{HeaderValue, Request, Response, StatusCode};
@@ -15,7 +15,16 @@ use super::socket::Terms;
 use crate::handoff::relayed::{CLOSE_CODE, CONNECTION};
 use crate::handoff::{Handle, Relayed};
 use crate::relay::http::{encode, plain};
-use crate::relay::{Budget, Pipe};
+use crate::relay::{Budget, Charge, Pipe};
+
+/// What the clients' sockets may hold together: unfinished messages, and those not yet taken.
+const HELD: usize = 256 << 20;
+/// What a socket may hold besides one message of the largest size.
+const HEADROOM: usize = 32 << 20;
+
+pub fn budget(max_message: usize) -> Arc<Budget> {
+    Budget::new(HELD.max(max_message.saturating_add(HEADROOM)))
+}
 
 /// `relayed` is `Some` if the request is a gateway's.
 pub async fn open(
@@ -23,6 +32,7 @@ pub async fn open(
     request: Request<Body>,
     relayed: Option<Relayed>,
     limits: Limits,
+    charge: Charge,
 ) -> Response<Body> {
     let mut entry = relayed.map(|relayed| RosterEntry { relayed, session: session.clone() });
     let policy = session.state().policy;
@@ -35,7 +45,7 @@ pub async fn open(
         SocketMode::Resume if policy.mode.is_none() => warn_of_silence(),
         SocketMode::Resume => {}
     }
-    exchange::respond(|reply| upgrade(session, request, entry, limits, reply)).await
+    exchange::respond(|reply| upgrade(session, request, entry, limits, charge, reply)).await
 }
 
 fn warn_of_silence() {
@@ -54,6 +64,7 @@ async fn upgrade(
     mut request: Request<Body>,
     mut entry: Option<RosterEntry>,
     limits: Limits,
+    charge: Charge,
     reply: Reply,
 ) {
     let guard = match &entry {
@@ -94,9 +105,8 @@ async fn upgrade(
     drop(exchange);
     tracing::debug!(?connection, ?terms, "the socket is open");
 
-    let unlimited = Budget::new(usize::MAX);
-    let client = Pipe::open(client, limits.max_message, unlimited.open());
-    let server = Pipe::open(server, usize::MAX, unlimited.open());
+    let client = Pipe::open(client, limits.max_message, charge);
+    let server = Pipe::open(server, usize::MAX, Budget::new(usize::MAX).open());
     let session = session.clone();
     let drive = async move {
         if let (Some(mut client), Some(server)) = tokio::join!(client, server) {
@@ -114,4 +124,22 @@ async fn upgrade(
 /// For a client that has come with no gateway.
 fn new_id() -> HeaderValue {
     encode(&format!("{:032x}", rand::random::<u128>()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn clients_share_a_budget_that_has_room_for_the_largest_message() {
+        let shared = budget(32 << 20);
+        let mut charges: Vec<_> = (0..12).map(|_| shared.open()).collect();
+        for charge in &mut charges {
+            charge.hold(30 << 20, Waker::noop());
+        }
+        assert_eq!(shared.used(), 240 << 20);
+        assert!(budget(1 << 30).open().hold((1 << 30) + (1 << 20), Waker::noop()));
+    }
 }

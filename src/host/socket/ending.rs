@@ -15,7 +15,10 @@ const STORE_PATIENCE: Duration = Duration::from_secs(10);
 
 impl Socket {
     pub(super) fn on_client_fault(&mut self, fault: Fault) {
-        if fault != Fault::Broken && matches!(self.client, Client::Open) {
+        if fault == Fault::Overloaded {
+            // What waited for it has been dropped, so it is not to hear what comes after that.
+            self.close_client(fault.close(Side::Client));
+        } else if fault != Fault::Broken && matches!(self.client, Client::Open) {
             self.client = Client::Faulty(fault);
         } else {
             self.close_client(self.reconnect("the connection has failed"));

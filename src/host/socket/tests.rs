@@ -397,3 +397,11 @@ fn a_reported_close_follows_what_the_server_had_said() {
     story.assert_heard(&["goodbye", "close 4403 banned"]);
     assert_eq!(story.sent, ["close 4403 banned"]);
 }
+
+#[test]
+fn a_client_that_is_over_the_budget_hears_nothing_after_the_gap() {
+    let mut story = Story::new(THROUGH_GATEWAY, false);
+    story.give(Input::FromClient(Err(Fault::Overloaded)));
+    story.server_says(&text("after the gap"));
+    story.assert_heard(&[describe(&Fault::Overloaded.close(Side::Client)).as_str()]);
+}
