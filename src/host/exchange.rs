@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::body::Body;
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{Method, Request, Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body as _, Frame, Incoming};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -15,13 +15,13 @@ use tracing::Instrument;
 
 use super::answers::{cut_off, misdirected, unanswered};
 use super::backend::MAX_ANSWER;
-use super::policy::{SocketMode, is_engine_io};
+use super::policy::{SocketMode, is_long_poll};
 use super::session::Session;
 use crate::handoff::{BoxError, Guard, Handle, NotHere};
 use crate::relay::SendError;
 use crate::relay::http::plain;
 
-/// How long a move waits for what may be a long poll to be answered.
+/// How long a move waits for a long poll to be answered.
 const POLL_GRACE: Duration = Duration::from_millis(100);
 /// How much of a streamed answer is read ahead of the saves, so that its pieces can share one.
 const READ_AHEAD: u32 = 1 << 20;
@@ -72,19 +72,18 @@ pub async fn relay(
             Ok(guard) => guard,
             Err(departure) => return reply.send(misdirected(&departure)),
         };
-        let is_get = request.method() == Method::GET;
         let reconnects = session.state().policy.mode_for(&request) == SocketMode::Reconnect;
-        let may_be_poll = is_get && (reconnects || is_engine_io(request.uri()));
+        let is_poll = is_long_poll(&request);
         let grace = limits.request_grace;
-        let first_grace = if may_be_poll { grace.min(POLL_GRACE) } else { grace };
+        let first_grace = if is_poll { grace.min(POLL_GRACE) } else { grace };
         let mut exchange = Exchange::new(&session, guard, first_grace, !request.method().is_safe());
         match exchange.send(request).await {
             Ok(answer) => {
                 exchange.grace = grace;
                 exchange.pass_answer(answer, reply).await;
             }
-            // It was given next to no time, and HTTP allows a GET to be sent again.
-            Err(departure) if is_get && reconnects && departure.address.is_some() => {
+            // It was given next to no time, and a poll that is sent again does nothing twice.
+            Err(departure) if is_poll && reconnects && departure.address.is_some() => {
                 reply.send(misdirected(&departure))
             }
             Err(_) => reply.send(cut_off()),

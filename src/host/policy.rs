@@ -2,7 +2,7 @@
 
 use clap::ValueEnum;
 use http::header::SEC_WEBSOCKET_PROTOCOL;
-use http::{HeaderMap, HeaderName, Request, Uri};
+use http::{HeaderMap, HeaderName, Method, Request, Uri};
 
 use crate::handoff::relayed::{CLOSE_CODE, RESTARTING};
 
@@ -86,8 +86,15 @@ pub fn check_close_code(code: u16) -> Result<u16, &'static str> {
     }
 }
 
+/// A GET that only waits for news. Any other may change something, whatever HTTP says of GET.
+pub fn is_long_poll<B>(request: &Request<B>) -> bool {
+    let mut pairs = request.uri().query().unwrap_or_default().split('&');
+    let says_so = pairs.any(|pair| pair.eq_ignore_ascii_case("transport=longpolling"));
+    request.method() == Method::GET && (says_so || is_engine_io(request.uri()))
+}
+
 /// Engine.IO is what Socket.IO runs on.
-pub fn is_engine_io(uri: &Uri) -> bool {
+fn is_engine_io(uri: &Uri) -> bool {
     uri.query().is_some_and(|query| query.split('&').any(|pair| pair.starts_with("EIO=")))
 }
 
@@ -127,6 +134,19 @@ mod tests {
             let request = request.body(()).unwrap();
             assert_eq!(says(None, None).mode_for(&request), mode, "{target} {subprotocols}");
             assert_eq!(says(Some(Resume), None).mode_for(&request), Resume);
+        }
+    }
+
+    #[test]
+    fn only_a_get_that_names_a_polling_transport_is_a_long_poll() {
+        for (method, target, expected) in [
+            (Method::GET, "/socket.io/?EIO=4&transport=polling", true),
+            (Method::GET, "/poll?transport=longPolling", true),
+            (Method::POST, "/socket.io/?EIO=4&transport=polling", false),
+            (Method::GET, "/rooms/a/take", false),
+        ] {
+            let request = Request::builder().method(method).uri(target).body(()).unwrap();
+            assert_eq!(is_long_poll(&request), expected, "{target}");
         }
     }
 
