@@ -10,7 +10,6 @@ use hyper::upgrade::OnUpgrade;
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::Instrument;
 
-use super::Gateway;
 use super::authorize::Grant;
 use super::leg::{Leg, Opening};
 use super::refusal::{Reason, Refusal};
@@ -18,6 +17,7 @@ use super::replay::Replay;
 use super::resumption::Resumption;
 use super::socket::{Session, Socket};
 use super::upstream::Wanted;
+use super::{Gateway, answer};
 use crate::handoff::relayed::CONNECTION;
 use crate::relay::http::{self as relay};
 
@@ -46,7 +46,12 @@ pub async fn open(
     };
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         relay::tidy_answer(&mut response);
-        return Ok(response.map(Body::new));
+        return Ok(response.map(|body| match session {
+            Some(Session { key, place, .. }) => {
+                answer::guard(body, gateway.clone(), key.to_string(), place, grant.lease)
+            }
+            None => Body::new(body),
+        }));
     }
     let leg = Leg::open(gateway, &mut response).await;
     let leg = leg.ok_or_else(|| Reason::Unanswered.because("the server's socket did not open"))?;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use futures::SinkExt;
 
-use super::stub::{Stub, assert_echoes, assert_hears};
+use super::stub::{Stub, assert_echoes, assert_hears, stream_for_upgrade};
 use crate::host::text;
 use crate::support::*;
 
@@ -34,6 +34,7 @@ async fn an_owner_that_has_lost_its_session_is_left_with_no_wait_for_a_farewell(
         let mut socket = connect(&gateway.socket_url(key)).await;
         assert_echoes(&mut socket, "before").await;
         let events = http().get(gateway.url(&format!("{key}/events"))).send().await.unwrap();
+        let instead = stream_for_upgrade(&gateway.url(&format!("{key}/events"))).await;
         let request = tokio::spawn(text(http().post(gateway.url(&format!("{key}/never")))));
         old.until_seen(&format!("POST /rooms/{key}/never")).await;
         match key {
@@ -48,6 +49,7 @@ async fn an_owner_that_has_lost_its_session_is_left_with_no_wait_for_a_farewell(
         assert_eq!(close_code(&mut socket).await, 4010, "{key}");
         assert_eq!(request.await.unwrap().0, 502, "{key}");
         assert!(events.text().await.is_err(), "{key}");
+        assert!(instead.text().await.is_err(), "{key}");
         assert!(began.elapsed() < seconds(5), "{key}: a farewell was waited for");
     }
 }

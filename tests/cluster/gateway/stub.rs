@@ -89,7 +89,9 @@ async fn answer(state: Arc<State>, request: Request) -> Response {
     if state.released.is_cancelled() {
         return StatusCode::MISDIRECTED_REQUEST.into_response();
     }
-    if let Ok(upgrade) = WebSocketUpgrade::from_request_parts(&mut head, &()).await {
+    if action != "events"
+        && let Ok(upgrade) = WebSocketUpgrade::from_request_parts(&mut head, &()).await
+    {
         if action == "declines" && head.headers.contains_key("sojourn-resumed") {
             return StatusCode::FORBIDDEN.into_response();
         }
@@ -172,6 +174,14 @@ async fn echo(state: Arc<State>, mut socket: WebSocket, greets: bool) {
     let reason = format!("sojourn:moved:{count}:").into();
     drop(socket.send(Message::Close(Some(CloseFrame { code: 1012, reason }))).await);
     while let Some(Ok(_)) = socket.recv().await {}
+}
+
+/// Asks for a WebSocket at a URL that answers with a stream instead.
+pub async fn stream_for_upgrade(url: &str) -> reqwest::Response {
+    let request = http().get(url).header("connection", "upgrade").header("upgrade", "websocket");
+    let response = request.send().await.unwrap();
+    assert_eq!(response.status(), 200);
+    response
 }
 
 /// Sends a text, and requires it to come back.

@@ -7,7 +7,7 @@ use axum::Router;
 use axum::response::IntoResponse;
 use http::{HeaderMap, Method, StatusCode};
 
-use super::stub::{Stub, assert_echoes, serve};
+use super::stub::{Stub, assert_echoes, serve, stream_for_upgrade};
 use crate::host::text;
 use crate::support::*;
 
@@ -153,11 +153,12 @@ async fn a_socket_and_a_stream_last_only_as_long_as_the_authorizer_goes_on_allow
         asked.store(0, Ordering::Relaxed);
         let mut socket = connect(&gateway.socket_url("room")).await;
         let events = http().get(gateway.url("room/events")).send().await.unwrap();
-        until("both are renewed", async || asked.load(Ordering::Relaxed), |count| *count >= 5)
-            .await;
+        let instead = stream_for_upgrade(&gateway.url("room/events")).await;
+        until("all are renewed", async || asked.load(Ordering::Relaxed), |count| *count >= 7).await;
         assert_echoes(&mut socket, "still allowed").await;
         status.store(answer, Ordering::Relaxed);
         assert_eq!(close_code(&mut socket).await, code);
         assert!(events.text().await.is_err_and(|error| !error.is_timeout()));
+        assert!(instead.text().await.is_err_and(|error| !error.is_timeout()));
     }
 }
