@@ -9,6 +9,8 @@ use percent_encoding::percent_decode;
 
 const FORMS: &str =
     "give a path such as /rooms/{key} or /files/{*key}, or header:NAME, query:NAME or cookie:NAME";
+const DISGUISED: &str =
+    "a server could find another key in the path, by its escapes or a semicolon";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Route {
@@ -114,27 +116,75 @@ impl Route {
     }
 }
 
-/// Case and repeated slashes are ignored, since many servers ignore them.
 fn in_path<'a>(segments: &[Segment], path: &'a str) -> Result<Option<&'a str>, &'static str> {
-    let is_dots = |part| decode(str::as_bytes(part)).is_ok_and(|part| matches!(&*part, "." | ".."));
-    if path.contains('\\') || path.split('/').any(is_dots) {
+    if path.contains('\\') || has_dots(path) {
         return Err("the path has a backslash, or a segment that is . or ..");
     }
-    let (mut rest, mut key) = (path, None);
+    let key = follow(segments, path)?;
+    let could_match = |reading: &str| follow(segments, reading) != Ok(None) || has_dots(reading);
+    if key.is_none() && any_loose_reading(path, could_match) {
+        return Err(DISGUISED);
+    }
+    Ok(key)
+}
+
+/// Case and repeated slashes are ignored, since many servers ignore them.
+fn follow<'a>(segments: &[Segment], path: &'a str) -> Result<Option<&'a str>, &'static str> {
+    let (mut rest, mut key) = (path, "");
+    let mut could_shift = false;
     for segment in segments {
         rest = rest.trim_start_matches('/');
         let (part, after) = rest.split_once('/').unwrap_or((rest, ""));
         match segment {
-            Segment::Rest => return Ok(Some(rest)),
-            Segment::Key => key = Some(part),
-            Segment::Any if !part.is_empty() => {}
+            Segment::Rest => {
+                key = std::mem::take(&mut rest);
+                break;
+            }
+            Segment::Key => key = part,
+            Segment::Any if part.is_empty() => return Ok(None),
+            Segment::Any => {
+                could_shift |=
+                    any_loose_reading(part, |it| it.is_empty() || it.contains('/') || has_dots(it));
+            }
             Segment::Fixed(text)
                 if decode(part.as_bytes()).is_ok_and(|part| part.eq_ignore_ascii_case(text)) => {}
-            Segment::Any | Segment::Fixed(_) => return Ok(None),
+            Segment::Fixed(text) => {
+                let begins_so = |it: &str| {
+                    it.split('/').next().is_some_and(|first| first.eq_ignore_ascii_case(text))
+                };
+                return if any_loose_reading(part, begins_so) { Err(DISGUISED) } else { Ok(None) };
+            }
         }
         rest = after;
     }
-    Ok(key)
+    if key.is_empty() {
+        return Ok(None);
+    }
+    if could_shift || any_loose_reading(rest, has_dots) {
+        return Err(DISGUISED);
+    }
+    Ok(Some(key))
+}
+
+fn has_dots(path: &str) -> bool {
+    path.split('/')
+        .any(|part| decode(part.as_bytes()).is_ok_and(|part| matches!(&*part, "." | "..")))
+}
+
+/// Tests the other ways in which servers read a path. Some decode it before they split it, even
+/// twice. Some trim each segment, or drop what follows a `;` in it, before or after decoding.
+fn any_loose_reading(path: &str, test: impl Fn(&str) -> bool) -> bool {
+    let bare = |path: &str| {
+        let parts = path.split(['/', '\\']).map(|part| part.split(';').next().unwrap_or(part));
+        let trimmed =
+            parts.map(|part| part.trim_matches(|c: char| c.is_whitespace() || c.is_control()));
+        trimmed.collect::<Vec<_>>().join("/")
+    };
+    let decoded = |path: &str| percent_decode(path.as_bytes()).decode_utf8_lossy().into_owned();
+    path.contains(['%', ';'])
+        && [decoded(path), decoded(&decoded(path)), decoded(&bare(path))]
+            .iter()
+            .any(|reading| test(&bare(reading)))
 }
 
 fn only<T>(mut values: impl Iterator<Item = T>) -> Result<Option<T>, &'static str> {
@@ -169,6 +219,8 @@ mod tests {
             ("/rooms/{key}", "//R%6Foms//%C3%A9", ("a", ""), Some("é")),
             ("/rooms/{key}", "/rooms/", ("a", ""), None),
             ("/rooms/{key}", "/roomsx/a", ("a", ""), None),
+            ("/rooms/{key}", "/assets/a%2Fb%20c;v=1", ("a", ""), None),
+            ("/rooms/{key}", "/rooms/..%2Fa;b/c%2Fd", ("a", ""), Some("../a;b")),
             ("/*/{key}/ws", "/v2/a/ws", ("a", ""), Some("a")),
             ("/{*key}", "/team/b", ("a", ""), Some("team/b")),
             ("header:X-Room", "/", ("x-room", "a%20b"), Some("a b")),
@@ -185,6 +237,23 @@ mod tests {
             ("/rooms/{key}", "/rooms/a/../b"),
             ("/rooms/{key}", "/rooms/a/%2e%2E/b"),
             ("/rooms/{key}", "/rooms/%ff"),
+            ("/rooms/{key}", "/rooms%2Fa"),
+            ("/rooms/{key}", "/ROOMS%5ca"),
+            ("/rooms/{key}", "/rooms%252Fa"),
+            ("/rooms/{key}", "/rooms%2F%ff"),
+            ("/rooms/{key}", "/rooms;x/a"),
+            ("/rooms/{key}", "/rooms%3Bx/a"),
+            ("/rooms/{key}", "/rooms%20/a"),
+            ("/rooms/{key}", "/%2Frooms/a"),
+            ("/rooms/{key}", "/;x/rooms/a"),
+            ("/rooms/{key}", "/;x%2Fy/rooms/a"),
+            ("/rooms/{key}", "/x/..;/rooms/a"),
+            ("/rooms/{key}", "/x%2F..%2Frooms/a"),
+            ("/rooms/{key}", "/rooms/a/..;/b"),
+            ("/rooms/{key}", "/rooms/a/..%2Fb"),
+            ("/*/{key}", "/v2%2Fa"),
+            ("/*/{key}", "/v2%2Fb/a"),
+            ("/{key}/ws", "/a%2Fws"),
             ("query:room", "/?room=a&room=b"),
         ] {
             assert!(key(route, uri, ("a", "")).is_err(), "{uri}");
