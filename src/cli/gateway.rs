@@ -156,6 +156,7 @@ impl Gateway {
                 body: self.max_body_size,
                 bytes: self.max_held_bytes,
                 http: HttpLimits {
+                    waits_for_relays: false,
                     connections: self.max_connections,
                     head: self.max_head_size,
                     buffered: self.max_buffered_bytes,

@@ -71,6 +71,7 @@ impl Options {
                 body: None,
                 bytes: 256 << 20,
                 http: HttpLimits {
+                    waits_for_relays: false,
                     connections: 10_000,
                     head: 64 << 10,
                     buffered: 256 << 20,

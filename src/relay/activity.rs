@@ -89,6 +89,8 @@ pub(super) struct Activity {
     interim: Vec<u8>,
     /// The next flush is to look whether the client has hung up.
     pub checks_hangup: bool,
+    /// The peer passes answers on to a client, and so takes them only as fast as that does.
+    pub is_from_relay: bool,
     pub is_evicted: bool,
     /// Wakes the connection's task.
     pub waker: Waker,
@@ -107,6 +109,7 @@ impl Activity {
             sizes: Sizes::default(),
             interim: Vec::new(),
             checks_hangup: false,
+            is_from_relay: false,
             is_evicted: false,
             waker: Waker::noop().clone(),
         }

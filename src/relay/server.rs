@@ -26,7 +26,7 @@ use super::activity::{Activity, BUFFER, Dropped, Timeouts};
 use super::bodies::{Download, Upload};
 use super::budget::{Budget, Charge};
 use super::connections::{Connections, Entry, Shared};
-use super::http::interim_head;
+use super::http::{FORWARDED_FOR, interim_head};
 use super::stream::Stream;
 use super::{tcp, workers};
 
@@ -45,6 +45,8 @@ pub struct HttpLimits {
     /// Of all connections together.
     pub buffered: usize,
     pub timeouts: Timeouts,
+    /// Whether a gateway or another proxy may take nothing of an answer for as long as it lives.
+    pub waits_for_relays: bool,
 }
 
 /// These leave room for whatever a gateway in front lets through by default.
@@ -55,7 +57,13 @@ impl Default for HttpLimits {
             head: Duration::from_secs(20),
             body: Duration::from_secs(60),
         };
-        Self { connections: 20_000, head: 128 << 10, buffered: 256 << 20, timeouts }
+        Self {
+            connections: 20_000,
+            head: 128 << 10,
+            buffered: 256 << 20,
+            timeouts,
+            waits_for_relays: true,
+        }
     }
 }
 
@@ -148,8 +156,12 @@ impl Server {
     ) {
         let Ok(tcp) = TcpStream::from_std(tcp) else { return };
         let shared = activity.clone();
-        let service = hyper::service::service_fn(move |request| {
+        let waits_for_relays = self.limits.waits_for_relays;
+        let service = hyper::service::service_fn(move |request: Request<hyper::body::Incoming>| {
             let activity = shared.clone();
+            if waits_for_relays && request.headers().contains_key(FORWARDED_FOR) {
+                activity.lock().is_from_relay = true;
+            }
             Box::pin(answer(begin(request, &activity)))
                 .map(move |response| Ok::<_, Infallible>(finish(response, activity)))
         });

@@ -21,17 +21,24 @@ pub(super) struct Stream {
     activity: Option<Shared>,
     /// Interim answers on their way out. hyper has no way to send them, so they go in between its writes.
     interim: Vec<u8>,
+    limits_stalls: bool,
 }
 
 impl Stream {
     pub fn to_client(tcp: TcpStream, activity: Shared) -> TokioIo<Self> {
         tcp::configure(&tcp);
-        TokioIo::new(Self { tcp, activity: Some(activity), interim: Vec::new() })
+        tcp::limit_stalls(&tcp, true);
+        TokioIo::new(Self {
+            tcp,
+            activity: Some(activity),
+            interim: Vec::new(),
+            limits_stalls: true,
+        })
     }
 
     pub fn to_server(tcp: TcpStream) -> TokioIo<Self> {
         tcp::configure(&tcp);
-        TokioIo::new(Self { tcp, activity: None, interim: Vec::new() })
+        TokioIo::new(Self { tcp, activity: None, interim: Vec::new(), limits_stalls: false })
     }
 
     fn poll_interim(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -107,6 +114,10 @@ impl AsyncWrite for Stream {
             let sent = ready!(poll_send(&mut stream.tcp, context, pieces));
             return Poll::Ready(sent.or(Ok(size(pieces))));
         };
+        if stream.limits_stalls && activity.lock().is_from_relay {
+            stream.limits_stalls = false;
+            tcp::limit_stalls(&stream.tcp, false);
+        }
         stream.interim.extend(activity.lock().write(size(pieces)));
         ready!(stream.poll_interim(context))?;
         let sent = poll_send(&mut stream.tcp, context, pieces);

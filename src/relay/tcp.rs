@@ -24,14 +24,21 @@ fn try_configure(socket: &SockRef<'_>) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     let probes = TcpKeepalive::new().with_time(SILENCE / 2).with_interval(SILENCE / 2 / PROBES);
     socket.set_tcp_keepalive(&probes.with_retries(PROBES))?;
-    // There are no probes while data waits to be acknowledged, so that needs a limit of its own.
     #[cfg(target_os = "linux")]
-    {
-        socket.set_tcp_user_timeout(Some(SILENCE))?;
-        socket.set_tcp_notsent_lowat(UNSENT)?;
-    }
+    socket.set_tcp_notsent_lowat(UNSENT)?;
     Ok(())
 }
+
+/// There are no probes while data waits to be acknowledged, so that needs a limit of its own. But
+/// the limit also ends a live peer that takes nothing for as long, as a relay does while its slow
+/// client works through the buffers. So it is only for the last leg to a client.
+#[cfg(target_os = "linux")]
+pub fn limit_stalls(tcp: &TcpStream, is_limited: bool) {
+    drop(SockRef::from(tcp).set_tcp_user_timeout(is_limited.then_some(SILENCE)));
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn limit_stalls(_: &TcpStream, _: bool) {}
 
 /// Has the kernel forget what is unsent when the connection is dropped.
 pub fn reset_on_drop(tcp: &TcpStream) {

@@ -138,6 +138,42 @@ async fn trailers_early_hints_and_the_chunked_body_of_a_get_pass() {
     assert!(answer.ends_with(body) && !answer.contains("connection: close"), "{answer}");
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_relay_or_a_server_may_take_nothing_for_longer_than_a_client_may() {
+    const SIZE: usize = 16 << 20;
+    let pause = || sleep(Duration::from_secs(50));
+    let relayed = async {
+        let rig = Rig::new(HttpLimits::default()).await;
+        let head = "GET / HTTP/1.1\r\nhost: a\r\nconnection: close\r\nx-forwarded-for: ::1\r\n\r\n";
+        let mut client = rig.send(head).await;
+        let mut server = rig.accept().await;
+        read_to(&mut server, "\r\n\r\n").await;
+        let answer =
+            format!("HTTP/1.1 200 OK\r\ncontent-length: {SIZE}\r\n\r\n{}", "x".repeat(SIZE));
+        let download = async {
+            pause().await;
+            tokio::io::copy(&mut client, &mut tokio::io::sink()).await
+        };
+        let (_, size) = tokio::join!(server.write_all(answer.as_bytes()), download);
+        size.is_ok_and(|size| size > SIZE as u64)
+    };
+    let upload = async {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut sender = Stream::to_server(tcp).into_inner().tcp;
+        let mut server = listener.accept().await.unwrap().0;
+        let (sent, mut received) = (vec![0; SIZE], vec![0; SIZE]);
+        let receive = async {
+            pause().await;
+            server.read_exact(&mut received).await
+        };
+        tokio::try_join!(sender.write_all(&sent), receive).is_ok()
+    };
+    let all = async { tokio::join!(relayed, upload) };
+    assert_eq!(timeout(PATIENCE, all).await.unwrap(), (true, true));
+}
+
 /// The test runs itself again in a network namespace of its own, where it can cut the wire. Where
 /// the machine allows no such namespace, it looks at the settings that the kernel goes by.
 #[cfg(target_os = "linux")]
@@ -151,7 +187,8 @@ async fn a_peer_that_vanishes_is_noticed_on_both_legs() {
     if std::env::var_os(INSIDE).is_none() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let stream = Stream::to_server(tcp).into_inner();
+        let activity = Arc::new(Mutex::new(Activity::new(HttpLimits::default().timeouts)));
+        let stream = Stream::to_client(tcp, activity).into_inner();
         let socket = socket2::SockRef::from(&stream.tcp);
         let limit = socket.tcp_user_timeout().unwrap().unwrap();
         assert!(socket.keepalive().unwrap() && socket.tcp_keepalive_time().unwrap() < limit);
