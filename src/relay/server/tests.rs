@@ -175,7 +175,7 @@ async fn a_relay_or_a_server_may_take_nothing_for_longer_than_a_client_may() {
 }
 
 /// The test runs itself again in a network namespace of its own, where it can cut the wire. Where
-/// the machine allows no such namespace, it looks at the settings that the kernel goes by.
+/// the machine allows no such namespace, it says so, and only looks at the kernel's settings.
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_peer_that_vanishes_is_noticed_on_both_legs() {
@@ -205,6 +205,10 @@ async fn a_peer_that_vanishes_is_noticed_on_both_legs() {
             again.arg(std::env::current_exe().unwrap()).arg("a_peer_that_vanishes_is_noticed");
             let output = String::from_utf8(again.output().unwrap().stdout).unwrap();
             assert!(output.contains("1 passed"), "{output}");
+        } else {
+            // The test harness would hide what `eprintln!` says in a test that passes.
+            let note = "NOT TESTED: a vanished peer, which needs `unshare --user --net` and `ip`. Only the TCP settings were checked.\n";
+            io::Write::write_all(&mut io::stderr(), note.as_bytes()).unwrap();
         }
         return;
     }
