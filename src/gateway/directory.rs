@@ -65,7 +65,7 @@ pub struct Listing {
     pub uid: HeaderValue,
     pub version: Option<String>,
     pub address: Option<Authority>,
-    epoch: u64,
+    pub epoch: u64,
     /// Zero until it has had a server.
     pub state_epoch: u64,
     /// No server has its state.

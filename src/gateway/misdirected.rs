@@ -4,6 +4,7 @@
 //! themselves, mark nothing, and then the listing decides. A server that is serving a session gives it
 //! up only with a change to the listing, so its 421 is the application's if no change follows. A server
 //! that has yet to serve it may be about to, which no listing shows, so it is asked a few more times.
+//! A socket that is being resumed takes every unmarked 421 for "not here", since it knows of a move.
 
 use std::time::Duration;
 

@@ -20,11 +20,24 @@ pub struct Place {
     pub address: Authority,
     /// The epoch of the state that the server has, as far as is known.
     pub state_epoch: u64,
+    /// The session's epoch at the server is at least this.
+    epoch: u64,
 }
 
 impl Place {
     pub fn new(listing: Arc<Listing>, address: Authority) -> Self {
-        Self { state_epoch: listing.state_epoch, listing, address }
+        Self { state_epoch: listing.state_epoch, epoch: listing.epoch, listing, address }
+    }
+
+    /// Notes that the session has come here from `old`. Every move raises the epoch.
+    pub fn follow(&mut self, old: &Self) {
+        self.epoch = self.epoch.max(old.epoch + 1);
+    }
+
+    /// Whether `now` is from before the session came here, and so cannot say that it has left.
+    fn is_ahead_of(&self, now: &Listing) -> bool {
+        now.epoch < self.epoch
+            || now.epoch == self.listing.epoch && now.address == self.listing.address
     }
 
     pub fn is_listed(&self) -> bool {
@@ -38,7 +51,7 @@ impl Place {
         let sighting = now.filter(|now| now.uid == self.listing.uid).map(|now| Sighting {
             state_epoch: now.state_epoch,
             is_orphan: now.is_orphan,
-            is_at_leg: now.address.as_ref() == Some(&self.address),
+            is_at_leg: now.address.as_ref() == Some(&self.address) || self.is_ahead_of(now),
         });
         Whereabouts::of(self.state_epoch, sighting)
     }

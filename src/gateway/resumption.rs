@@ -55,7 +55,7 @@ pub struct Sighting {
     pub state_epoch: u64,
     /// No server has its state.
     pub is_orphan: bool,
-    /// Its address is that of the socket's present leg.
+    /// Its address is that of the socket's present leg, or it is older than that leg.
     pub is_at_leg: bool,
 }
 

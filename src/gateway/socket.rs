@@ -237,6 +237,7 @@ impl Socket {
         backlog.for_each(|bytes| leg.pipe.send(bytes));
         self.resumption.set_close_code(leg.close_code);
         leg.correct(&mut place);
+        place.follow(&old);
         self.server = leg.pipe;
         self.timer = None;
         if let Some(session) = &mut self.session {

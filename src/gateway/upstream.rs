@@ -117,6 +117,8 @@ impl Gateway {
                         continue;
                     }
                     Outcome::NotThere(_) => progress.hints = 0,
+                    // The session waits only briefly for its sockets, so they cannot wait for the listing.
+                    Outcome::Unclear(_) if same.is_some() => progress.hints = 0,
                     Outcome::Unclear(response) => {
                         if !Box::pin(self.wait_to_repeat(key, &place, head, &mut progress)).await? {
                             return Ok((response, place));

@@ -110,7 +110,7 @@ async fn a_servers_own_421_reaches_the_client_and_a_bare_one_in_a_move_does_not(
     let post = async |path: &str| text(http().post(gateway.url(path)).body("once")).await;
     assert_eq!([post("served/upload").await.0, post("moves/upload").await.0], [200, 200]);
     let paths = ["served/marked", "served/unmarked", "fresh/unmarked"];
-    for answer in futures::future::join_all(paths.map(|path| post(path))).await {
+    for answer in futures::future::join_all(paths.map(&post)).await {
         assert_eq!(answer, (421, "mine".to_owned()));
     }
     assert_eq!(paths.map(|path| old.count(&format!("POST /rooms/{path}"))), [1, 1, 4]);
@@ -154,4 +154,34 @@ async fn the_debug_log_follows_a_request_and_a_socket_by_their_key() {
     let is_whole = |log: &String| has(log, "request{", "answered") && has(log, "socket{", "closed");
     let log = until("both are in the log", async || gateway.process.log(), is_whole).await;
     assert!(!log.contains("secret"), "{log}");
+}
+
+#[tokio::test]
+async fn a_socket_that_is_ahead_of_the_listing_is_neither_held_up_nor_closed_by_it() {
+    let (space, gateway, first, second) = stage(&["room"], &[]).await;
+    let third = Stub::start().await;
+    let mut socket = connect(&gateway.socket_url("room")).await;
+    for (from, to) in [(&first, &second), (&second, &third)] {
+        from.release_to(to);
+        to.until_seen("GET /rooms/room").await;
+        assert_echoes(&mut socket, "moved").await;
+    }
+    // The listing shows only the first of the two moves.
+    second.take(&space, "room", 2, 1).await;
+    let probe = tokio::spawn(http().get(gateway.url("room/probe")).send());
+    second.until_seen("GET /rooms/room/probe").await;
+    probe.abort();
+    for text in ["still", "here"] {
+        assert_echoes(&mut socket, text).await;
+    }
+}
+
+#[tokio::test]
+async fn a_socket_in_a_move_tries_again_after_a_bare_421_with_no_change_to_the_listing() {
+    let (space, gateway, old, new) = stage(&["room"], &[]).await;
+    let mut socket = connect(&gateway.socket_url("room")).await;
+    old.release();
+    until("it has tried again", async || old.count("GET /rooms/room"), |count| *count > 3).await;
+    new.take(&space, "room", 2, 1).await;
+    assert_echoes(&mut socket, "moved").await;
 }

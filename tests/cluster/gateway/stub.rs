@@ -37,6 +37,8 @@ struct State {
     /// Each request as `METHOD PATH`, and each text message.
     log: Mutex<Vec<String>>,
     released: CancellationToken,
+    /// The address in its farewells.
+    successor: Mutex<String>,
 }
 
 impl Stub {
@@ -60,6 +62,12 @@ impl Stub {
     /// Says farewell on its sockets, and answers every request with a bare 421 from now on.
     pub fn release(&self) {
         self.state.released.cancel();
+    }
+
+    /// The same, with farewells that name the next server.
+    pub fn release_to(&self, next: &Self) {
+        self.state.successor.lock().unwrap().clone_from(&next.address);
+        self.release();
     }
 
     /// Makes the Session `key`, with this as its first server.
@@ -171,7 +179,7 @@ async fn echo(state: Arc<State>, mut socket: WebSocket, greets: bool) {
             _ => return,
         }
     }
-    let reason = format!("sojourn:moved:{count}:").into();
+    let reason = format!("sojourn:moved:{count}:{}", state.successor.lock().unwrap()).into();
     drop(socket.send(Message::Close(Some(CloseFrame { code: 1012, reason }))).await);
     while let Some(Ok(_)) = socket.recv().await {}
 }
