@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::Authority;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::directory::{Directory, Listing};
 use super::resumption::{FAREWELL, Sighting, Whereabouts};
+use crate::api::reason::{Named, SessionReason};
 
 /// For the server of a deleted Session to answer what it had been sent before. That is usually the
 /// 421 by which a request wakes a session that has just gone to sleep.
@@ -71,6 +72,14 @@ impl Directory {
     /// Ends when a request's answer is no longer worth waiting for.
     pub async fn until_left(&self, key: &str, place: &Place) {
         self.until_overdue(key, place, Some(FAREWELL)).await;
+        // A server that could not start the session is alive, and will soon refuse the request itself.
+        let has_failed_to_start = self.get(key).is_some_and(|now| {
+            let reason = now.obstacle.as_ref().map(|obstacle| obstacle.reason.as_str());
+            reason == Some(SessionReason::ActivationFailed.name())
+        });
+        if has_failed_to_start {
+            Box::pin(sleep(FAREWELL)).await;
+        }
     }
 
     /// Ends when the rest of an answer is not to be believed. After a move its server sees to that.

@@ -185,3 +185,18 @@ async fn a_socket_in_a_move_tries_again_after_a_bare_421_with_no_change_to_the_l
     new.take(&space, "room", 2, 1).await;
     assert_echoes(&mut socket, "moved").await;
 }
+
+#[tokio::test]
+async fn a_request_for_a_session_that_fails_to_start_is_told_that_it_is_not_ready() {
+    let (space, gateway, server, _) = stage(&["room"], &["--wait=2s"]).await;
+    let request = tokio::spawn(text(http().post(gateway.url("room/parked"))));
+    server.until_seen("POST /rooms/room/parked").await;
+    let ready = json!({ "type": "Ready", "status": "False", "reason": "ActivationFailed", "message": "no store", "lastTransitionTime": "2026-01-01T00:00:00Z" });
+    let status = json!({ "phase": "Pending", "address": null, "conditions": [ready] });
+    space.patch("sessions/room/status", json!({ "status": status })).await;
+    // This is longer than a server that has lost a session is given.
+    tokio::time::sleep(seconds(1)).await;
+    server.release();
+    let (status, body) = request.await.unwrap();
+    assert!(status == 503 && body.contains("ActivationFailed"), "{status} {body}");
+}

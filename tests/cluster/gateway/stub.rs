@@ -123,6 +123,10 @@ async fn answer(state: Arc<State>, request: Request) -> Response {
         ]
         .into_response(),
         "page" => Html("<p>A page</p>").into_response(),
+        "parked" => {
+            state.released.cancelled().await;
+            StatusCode::MISDIRECTED_REQUEST.into_response()
+        }
         "never" => std::future::pending().await,
         "marked" => (StatusCode::MISDIRECTED_REQUEST, [("sojourn-origin", "server")], "mine")
             .into_response(),
