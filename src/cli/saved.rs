@@ -15,6 +15,8 @@ use crate::handoff::saved::SavedPool;
 
 /// As in a Session's `spec.key`.
 const LONGEST_KEY: usize = 1024;
+/// How far a server's clock, which dates its saves, may be ahead of this one.
+const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(1);
 
 #[derive(Subcommand)]
 pub enum Saved {
@@ -101,8 +103,17 @@ struct Sessions {
 
 impl Place {
     fn open(&self, namespace: &str) -> anyhow::Result<Sessions> {
-        let saved = Store::new(&self.store)?.pool(namespace, &self.pool);
-        Ok(Sessions { saved, namespace: namespace.to_owned(), pool: self.pool.clone() })
+        Ok(self.within(&Store::existing(&self.store)?, namespace))
+    }
+
+    /// For a command that may be the first to write to the store.
+    fn make(&self, namespace: &str) -> anyhow::Result<Sessions> {
+        Ok(self.within(&Store::new(&self.store)?, namespace))
+    }
+
+    fn within(&self, store: &Store, namespace: &str) -> Sessions {
+        let saved = store.pool(namespace, &self.pool);
+        Sessions { saved, namespace: namespace.to_owned(), pool: self.pool.clone() }
     }
 }
 
@@ -122,8 +133,8 @@ impl Saved {
             Self::Export { place, key, at } => place.open(namespace)?.export(&key, at).await,
             Self::Restore { place, key, at } => place.open(namespace)?.restore(&key, at).await,
             Self::Import { place, key, file, allow_empty } => {
-                let sessions = place.open(namespace)?;
-                sessions.import(&key, one::read_state(file.as_deref(), allow_empty)?).await
+                let state = one::read_state(file.as_deref(), allow_empty)?;
+                place.make(namespace)?.import(&key, state).await
             }
             Self::Copy(copy) => copy.run(namespace).await,
             Self::Forget { place, key, newest } => {
@@ -158,6 +169,9 @@ fn time(text: &str) -> Result<Timestamp, &'static str> {
         Timestamp::now().checked_sub(SignedDuration::try_from(age).ok()?).ok()
     };
     let time = text.parse().ok().or_else(ago);
+    if time.is_some_and(|time| time.duration_since(Timestamp::now()) > CLOCK_SKEW) {
+        return Err("that time is in the future");
+    }
     time.ok_or(
         "give a time with its zone, such as 2026-01-02T15:04:05Z, or how long ago, such as 2h",
     )
@@ -169,12 +183,14 @@ mod tests {
 
     #[test]
     fn a_time_has_a_zone_or_is_an_age() {
-        assert_eq!(time("2026-01-02 16:04:05+01:00"), time("2026-01-02T15:04:05Z"));
+        assert_eq!(time("2020-01-02 16:04:05+01:00"), time("2020-01-02T15:04:05Z"));
         for text in ["2d", "48h ago", "1d 24h"] {
             let age = Timestamp::now().duration_since(time(text).unwrap()).as_secs();
             assert!((age - 2 * 86_400).abs() < 60, "{text}");
         }
-        for text in ["2026-01-02T15:04:05", "2026-01-02", "15:04", "-2h", "1mo", "5", ""] {
+        for text in
+            ["2026-01-02T15:04:05", "2026-01-02", "15:04", "-2h", "1mo", "5", "2999-01-01T00:00Z"]
+        {
             assert!(time(text).is_err(), "{text}");
         }
     }

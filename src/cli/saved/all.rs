@@ -106,7 +106,7 @@ async fn for_each<T>(
         let found = found?;
         work(&found).await.map(|outcome| (found.summary, outcome))
     };
-    let mut results = survey.sessions.map(|found| one(found)).buffer_unordered(AT_ONCE);
+    let mut results = survey.sessions.map(&one).buffer_unordered(AT_ONCE);
     let mut outcomes = Outcomes { done: Vec::new(), failures: 0 };
     let mut last_line = Instant::now();
     while let Some(result) = results.next().await {
@@ -134,12 +134,19 @@ async fn for_each<T>(
 
 pub(super) async fn list(pool: &Sessions) -> anyhow::Result<()> {
     let mut outcomes = for_each(pool, async |_| Ok(())).await?;
+    outcomes.done.retain(|(summary, ())| matches!(summary.contents, Contents::State { .. }));
+    if outcomes.done.is_empty() {
+        eprintln!(
+            "The pool {} of the namespace {} has no saved session.",
+            pool.pool, pool.namespace
+        );
+    }
     outcomes.done.sort_by(|a, b| a.0.key.cmp(&b.0.key));
-    print(format_args!("{:<20}  {:>10}  KEY", "SAVED", "BYTES"))?;
+    print(format_args!("{:<27}  {:>10}  KEY", "SAVED", "BYTES"))?;
     for (summary, ()) in &outcomes.done {
         if let Contents::State { saved_at, bytes } = summary.contents {
-            let time = saved_at.map_or("damaged".to_owned(), |time| format!("{time:.0}"));
-            print(format_args!("{time:<20}  {bytes:>10}  {}", name(summary)))?;
+            let time = saved_at.map_or("damaged".to_owned(), |time| format!("{time:.6}"));
+            print(format_args!("{time:<27}  {bytes:>10}  {}", name(summary)))?;
         }
     }
     outcomes.finish()
@@ -154,10 +161,9 @@ pub(super) async fn unlock(pool: &Sessions) -> anyhow::Result<()> {
 impl Copy {
     pub async fn run(self, namespace: &str) -> anyhow::Result<()> {
         ensure!(self.from != self.to, "--from and --to are the same store");
-        let open = |store: &String| {
-            Place { store: store.clone(), pool: self.pool.clone() }.open(namespace)
-        };
-        let (from, to) = (open(&self.from)?, open(&self.to)?);
+        let place = |store: &String| Place { store: store.clone(), pool: self.pool.clone() };
+        let from = place(&self.from).open(namespace)?;
+        let to = place(&self.to).make(namespace)?;
         let outcomes =
             for_each(&from, async |found| to.saved.copy(found, self.overwrite).await).await?;
         ensure!(
@@ -167,7 +173,7 @@ impl Copy {
         );
         for name in outcomes.names(&Copied::Superseded) {
             print(format_args!(
-                "Left {name}: the destination has changed or removed it since. --overwrite replaces that."
+                "Left {name}: the destination has a later save of it, or a later removal. --overwrite replaces that."
             ))?;
         }
         for name in outcomes.names(&Copied::Outlived) {
@@ -180,7 +186,10 @@ impl Copy {
             "Copied {copied}; {} had been copied already.",
             outcomes.count(&Copied::Same)
         ))?;
-        outcomes.finish()
+        outcomes.finish()?;
+        let left = outcomes.count(&Copied::Superseded);
+        ensure!(left == 0, "did not copy {}: see above", sessions(left));
+        Ok(())
     }
 }
 

@@ -80,6 +80,7 @@ impl Sessions {
         let (saved_at, state) = self.state_at(key, time).await?;
         let replaced = self.saved.put(key, state).await?;
         print(format_args!("Restored {} to the save of {saved_at:.6}.", plain(key)))?;
+        warn_of_an_awake_session();
         say_how_to_undo(replaced)
     }
 
@@ -87,6 +88,7 @@ impl Sessions {
         let bytes = state.len();
         let replaced = self.saved.put(key, state).await?;
         print(format_args!("Imported {bytes} bytes as the state of {}.", plain(key)))?;
+        warn_of_an_awake_session();
         say_how_to_undo(replaced)
     }
 
@@ -97,6 +99,7 @@ impl Sessions {
             (self.saved.forget(key).await?, "")
         };
         ensure!(was_there, self.missing(key));
+        warn_of_an_awake_session();
         print(format_args!("Forgot {what}{}.", plain(key)))
     }
 
@@ -107,6 +110,12 @@ impl Sessions {
         ensure!(!self.saved.history(key).await?.is_empty(), self.missing(key));
         print(format_args!("No pool is locked out of {}.", plain(key)))
     }
+}
+
+fn warn_of_an_awake_session() {
+    eprintln!(
+        "If the session is awake, its server may serve the old state a little longer. Changes in that time are dropped."
+    );
 }
 
 fn say_how_to_undo(replaced: Option<Timestamp>) -> anyhow::Result<()> {

@@ -89,7 +89,9 @@ async fn a_copy_to_postgres_and_back_gives_the_same_states_and_can_be_run_again(
     let copy = async |from: &str, to: &str, more: &str| {
         space.run(&format!("sojourn saved copy --from {from} --to {to} --pool rooms {more}")).await
     };
-    copy(&first, &second, "").await.fails_with(&["no session", "rooms"]);
+    copy(&first, &second, "").await.fails_with(&["no such folder"]);
+    assert!(!space.file("first").exists());
+    saved(space, &second, "list", "").await.fails_with(&["no tables"]);
     let binary = space.file("binary");
     std::fs::write(&binary, b"\xef\xbb\xbf\0\xff\r\n").unwrap();
     saved(space, &first, &format!("import ../é' --file {}", binary.display()), "").await.ok();
@@ -100,7 +102,8 @@ async fn a_copy_to_postgres_and_back_gives_the_same_states_and_can_be_run_again(
     saved(space, &first, "forget gone", "").await.ok();
 
     // The first run is cut short between claiming a session and writing its state.
-    saved(space, &second, "list", "").await.ok();
+    assert_opened(&open(space, &second, &[]).await);
+    copy(&second, &third, "").await.fails_with(&["no session", "rooms"]);
     database
         .execute(
             "ALTER TABLE sojourn_sessions ADD CONSTRAINT cut CHECK (key <> 'two' OR size IS NULL)",
@@ -123,8 +126,9 @@ async fn a_copy_to_postgres_and_back_gives_the_same_states_and_can_be_run_again(
     // Neither a later state nor a removal is undone by a copy, unless it is told to.
     saved(space, &second, "import one", "later").await.ok();
     saved(space, &second, "forget two", "").await.ok();
-    let report = copy(&first, &second, "").await.ok();
-    assert!(report.contains("Left one") && report.contains("Left two"), "{report}");
+    let report = copy(&first, &second, "").await;
+    report.fails_with(&["did not copy 2 sessions"]);
+    assert!(report.out.contains("Left one") && report.out.contains("Left two"), "{report:?}");
     let report = copy(&second, &third, "").await.ok();
     assert!(report.contains("has removed two") && report.contains("Copied 1 session;"), "{report}");
     assert_eq!(saved(space, &third, "export one", "").await.ok(), "later");

@@ -174,7 +174,7 @@ async fn tls_is_checked_as_sslmode_says_and_no_password_is_shown() {
     let from_file = [("PGPASSWORD_FILE", file.as_str()), ("RUST_LOG", "trace")];
     let with = async |url: &str, parameters: &str| {
         let ran = open(&space, &format!("{url}?{parameters}"), &from_file).await;
-        assert!(!format!("{ran:?}").contains(PASSWORD), "{ran:?}");
+        assert!(!format!("{ran:?}").contains(PASSWORD) && !ran.err.contains("NOTICE"), "{ran:?}");
         ran
     };
     // Servers that start together all find the tables, whichever of them makes them.

@@ -14,6 +14,13 @@ use super::keeper::{Answer, Header, Keeper};
 use super::layout::Term;
 use crate::wire::Basis;
 
+/// What to do about a folder or tables that are not there.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfAbsent {
+    Make,
+    Refuse,
+}
+
 /// A pool's place in a store.
 #[derive(Clone, Copy)]
 pub(super) struct Place<'a> {

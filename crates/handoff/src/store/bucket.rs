@@ -19,7 +19,6 @@ pub(super) use self::cloud::Cloud;
 use self::objects::Objects;
 use self::owner::BucketKeeper;
 use self::session::BucketFolder;
-pub(super) use super::Store;
 use super::backend::{Backend, Found, Owner, Place, Record, Survey};
 use super::cause::{explain, unavailable, unusable};
 use super::keeper::{Answer, Keeper};

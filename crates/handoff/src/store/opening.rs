@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 
-use super::backend::{Backend, Contents, Found, Owner, Place};
+use super::backend::{Backend, Contents, Found, IfAbsent, Owner, Place};
 use super::bucket::{Bucket, Cloud};
 use super::cause::unusable;
 use super::keeper::Keeper;
@@ -47,13 +47,26 @@ impl Store {
     /// Opens `postgres://USER@HOST/DATABASE`, `s3://BUCKET/PREFIX`, `gs://…`, `az://…` or
     /// `file:///FOLDER`, with the credentials that the environment has for it. It makes no request.
     pub fn new(url: &str) -> Result<Self, StoreError> {
+        Self::at(url, IfAbsent::Make)
+    }
+
+    /// Like [`new`](Self::new), but makes no folder and no tables. For `sojourn saved`.
+    #[doc(hidden)]
+    pub fn existing(url: &str) -> Result<Self, StoreError> {
+        Self::at(url, IfAbsent::Refuse)
+    }
+
+    fn at(url: &str, if_absent: IfAbsent) -> Result<Self, StoreError> {
         let (scheme, place) = url.split_once("://").unwrap_or_default();
         let backend: Arc<dyn Backend> = match scheme {
-            "postgres" | "postgresql" => Arc::new(Database::new(url)?),
+            "postgres" | "postgresql" => Arc::new(Database::new(url, if_absent)?),
             "s3" => Arc::new(Bucket::in_cloud(Cloud::Amazon, url, place)?),
             "gs" => Arc::new(Bucket::in_cloud(Cloud::Google, url, place)?),
             "az" => Arc::new(Bucket::in_cloud(Cloud::Azure, url, place)?),
             "file" if Path::new(place).is_absolute() => {
+                if if_absent == IfAbsent::Refuse && !Path::new(place).exists() {
+                    return Err(unusable(url, "it has no saves, since there is no such folder"));
+                }
                 Arc::new(Bucket::on_disk(url, place.into())?)
             }
             _ => return Err(unusable(url, FORMS)),

@@ -33,7 +33,7 @@ use self::row::Row;
 use self::settings::Settings;
 use self::sql::{Link, SqlRow};
 use super::StoreError;
-use super::backend::{Backend, Found, Owner, Place, Record, Survey};
+use super::backend::{Backend, Found, IfAbsent, Owner, Place, Record, Survey};
 use super::cause::unusable;
 use super::keeper::{Answer, Keeper};
 use super::patience::Patience;
@@ -48,9 +48,11 @@ pub(super) struct Database {
 
 impl Database {
     /// It makes no connection.
-    pub fn new(url: &str) -> Result<Self, StoreError> {
+    pub fn new(url: &str, tables: IfAbsent) -> Result<Self, StoreError> {
         let settings = Settings::new(url, |name| std::env::var(name).ok());
-        let link = Link::new(settings.map_err(|cause| unusable(url, cause))?);
+        let mut settings = settings.map_err(|cause| unusable(url, cause))?;
+        settings.tables = tables;
+        let link = Link::new(settings);
         Ok(Self { link: Arc::new(link), bases: Bases::default() })
     }
 

@@ -14,6 +14,7 @@ use tokio_postgres::{Client, Row};
 
 use super::settings::Settings;
 use crate::store::StoreError;
+use crate::store::backend::IfAbsent;
 use crate::store::cause::explain;
 use crate::store::patience::Patience;
 
@@ -120,6 +121,11 @@ impl Pool {
         let look = || client.query_typed_one("SELECT max(version) FROM sojourn_version", &[]);
         let found = match look().await {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {
+                if self.settings.tables == IfAbsent::Refuse {
+                    let cause =
+                        format!("{} has no saves: Sojourn has no tables there", self.name());
+                    return Err(StoreError::Unusable(cause));
+                }
                 let made = client.batch_execute(include_str!("schema.sql")).await;
                 match (made, look().await) {
                     (Err(error), Err(_)) => Err(error),

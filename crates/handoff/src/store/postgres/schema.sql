@@ -1,3 +1,5 @@
+SET LOCAL client_min_messages = warning;
+
 -- Servers start together, and two that made the same table at once would collide.
 SELECT pg_advisory_xact_lock(hashtext('sojourn_version'));
 

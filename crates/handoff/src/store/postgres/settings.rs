@@ -7,6 +7,7 @@ use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
 use super::tls::{self, Tls};
+use crate::store::backend::IfAbsent;
 use crate::store::cause::explain;
 
 /// The parameters that the driver does not know, each with the variable that stands in for it.
@@ -23,6 +24,7 @@ pub(super) struct Settings {
     config: Config,
     password: Password,
     pub tls: Tls,
+    pub tables: IfAbsent,
 }
 
 /// Files are read for each connection, so that a password can be changed under a running server.
@@ -63,7 +65,7 @@ impl Settings {
             key: own.remove("sslkey").map(PathBuf::from),
         };
         config.ssl_mode(tls.mode.for_driver());
-        Ok(Self { config, password, tls })
+        Ok(Self { config, password, tls, tables: IfAbsent::Make })
     }
 
     /// The driver's settings, with the password as it is now.
