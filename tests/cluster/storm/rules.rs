@@ -96,7 +96,8 @@ impl Evidence {
         )
     }
 
-    /// A leader that dies just after writing the condition may not count it or send the event.
+    /// A leader that dies just after writing the condition may not count it or send the event. One
+    /// that wakes from a pause may do both, although its successor has.
     fn leader_was_lost(&self, at: Millis) -> bool {
         let moment = self.moment(at);
         self.between(at - moment..=Millis::MAX).iter().any(
@@ -106,8 +107,9 @@ impl Evidence {
 
     /// The least and the most events, or counts, that these conditions may have come with.
     fn due<'a>(&self, conditions: impl Iterator<Item = &'a Line>) -> RangeInclusive<usize> {
-        let are_certain: Vec<_> = conditions.map(|line| !self.leader_was_lost(line.at)).collect();
-        are_certain.iter().filter(|is_certain| **is_certain).count()..=are_certain.len()
+        let (doubtful, certain): (Vec<_>, Vec<_>) =
+            conditions.partition(|line| self.leader_was_lost(line.at));
+        certain.len()..=certain.len() + 2 * doubtful.len()
     }
 
     fn wrong_count(&self) -> Option<Breach> {
