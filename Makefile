@@ -9,6 +9,8 @@ TAG ?= dev
 # The Cargo profile of the binaries in them. Kind takes those that the tests and the demo have built.
 PROFILE ?= release
 e2e kind: PROFILE = dev
+# The tests turn this feature on, so a build without it could reuse little of theirs.
+FEATURES = $(if $(filter dev,$(PROFILE)),--features tokio/test-util)
 
 # $(call with,TOOLS) puts those tools on PATH, behind your own, after building or fetching them.
 with = tools=$$(tests/tools/install $(1)); PATH=$$PATH:$$tools SOJOURN_TOOLS=$$tools
@@ -42,7 +44,7 @@ images: ## Build the operator's and the demo server's images (on Linux)
 	@mkdir -p $(TARGET)/image
 	@cp deploy/Dockerfile $(TARGET)/image
 	@for binary in sojourn sojourn-demo; do \
-	  cargo rustc --locked --profile $(PROFILE) --bin $$binary -- -C target-feature=+crt-static -C strip=symbols; \
+	  cargo rustc --locked --profile $(PROFILE) $(FEATURES) --bin $$binary -- -C target-feature=+crt-static -C strip=symbols; \
 	  cp $(TARGET)/$(PROFILE:dev=debug)/$$binary $(TARGET)/image; \
 	done
 	@for binary in sojourn sojourn-demo; do \
