@@ -238,7 +238,7 @@ async fn each_limit_refuses_at_once_and_a_slow_client_holds_nobody_up() {
 #[tokio::test]
 async fn it_relays_with_the_cluster_away_closes_on_a_crash_and_lets_go_gradually() {
     let space = Space::new().await;
-    let (operator, a, _b) = two_hosts(&space, &["room-0"], "none", json!({})).await;
+    let (operator, mut a, _b) = two_hosts(&space, &["room-0"], "none", json!({})).await;
     let (api_server, through_it) = Proxy::to_api_server(&space).await;
     let mut gateway = space.gateway(&[&through_it, "--drain-time=4s"]).await;
     let crowd = Crowd::gather(Door::through(&[&gateway]), Dialect::Plain, (1, 2), 10).await;
@@ -262,6 +262,8 @@ async fn it_relays_with_the_cluster_away_closes_on_a_crash_and_lets_go_gradually
         [1012; 2]
     );
     drop(crowd);
+    // A socket that reached it in its last moment would get 502.
+    a.process.exited().await;
     let sockets =
         join_all((0..30).map(async |_| connect(&gateway.socket_url("room-0")).await)).await;
     gateway.process.signal(Signal::SIGTERM);
