@@ -243,7 +243,14 @@ impl Promises {
     ) -> Result<(), Breach> {
         for (key, story) in &self.stories {
             story.judge_losses(saving).map_err(|it| Breach::SilentLoss(format!("s{key}: {it}")))?;
-            let is_untold = |it: &&Recorded| it.leader == last_leader && it.told_by.is_empty();
+            // A rival leader may replace a condition before its writer has seen it.
+            let is_overtaken = |it: &Recorded| {
+                let next = story.recorded.iter().find(|next| next.at > it.at);
+                next.is_some_and(|next| next.leader != it.leader && !next.told_by.is_empty())
+            };
+            let is_untold = |it: &&Recorded| {
+                it.leader == last_leader && it.told_by.is_empty() && !is_overtaken(it)
+            };
             if let Some(it) = story.recorded.iter().filter(is_untold).find(|it| !it.is_deleted) {
                 return Err(Breach::Uncounted(format!(
                     "s{key} has no event and no count of {it:?}"
