@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::api::reason::ConditionType;
-use crate::api::{Condition, Holder, SessionStatus};
-use crate::control::effect::{Effect, Endpoint, Report};
+use crate::api::{Condition, SessionStatus};
+use crate::control::effect::{Effect, Report};
 use crate::control::event::{Fate, Written};
-use crate::control::process::Process;
 use crate::control::records::{Identity, SessionRecord, Version};
+use crate::control::sessions::tests::process;
 use crate::control::sessions::{Sessions, Settings};
 use crate::control::time::Now;
 use crate::engine::Availability::{self, Draining, Failed, Gone, Open};
@@ -25,16 +25,6 @@ const ACTIVATE: usize = 5;
 struct Leader {
     sessions: Sessions,
     stored: SessionRecord,
-}
-
-fn process(name: &str) -> Process {
-    let instance = Some(name.to_owned());
-    Process {
-        holder: Holder { name: name.to_owned(), uid: name.to_owned(), instance, restarts: 0 },
-        address: format!("{name}:1"),
-        endpoint: Some(Endpoint { address: format!("{name}:2"), is_pod: true }),
-        has_ended: false,
-    }
 }
 
 impl Leader {

@@ -39,7 +39,7 @@ struct Story {
     losses: Vec<LossReason>,
 }
 
-fn process(name: &str) -> Process {
+pub(super) fn process(name: &str) -> Process {
     let instance = Some(name.to_owned());
     Process {
         holder: Holder { name: name.to_owned(), uid: name.to_owned(), instance, restarts: 0 },
